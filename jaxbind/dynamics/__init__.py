@@ -1,0 +1,1 @@
+"""The recurrent models, and the one loop that runs them."""

@@ -1,0 +1,169 @@
+"""Four ways to run the competitive layer model. Each is its settings and a `step`."""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxbind.interactions import Interaction
+
+
+class Annealing(eqx.Module):
+    """A self-inhibition that falls linearly to 0 over the first `share` of the steps.
+
+    It starts at `start` times `scale`. The default scale, the interaction's largest eigenvalue,
+    is where groups begin to form; it may also be given, for all features or for each.
+    Annealing is not in the papers that we follow.
+    """
+
+    start: ArrayLike = 1.0
+    share: ArrayLike = 0.7
+    scale: ArrayLike | None = None
+
+    def __call__(self, progress: Array) -> Float[Array, ""]:
+        """The multiple of `scale` after the fraction `progress` of the steps."""
+        return self.start * jnp.maximum(1 - progress / self.share, 0)
+
+
+class Network(NamedTuple):
+    """What stays the same through a run."""
+
+    interaction: Interaction
+    strengths: Float[Array, " n"]  # h
+    magnitude: Float[Array, " n"]
+    coupling: Float[Array, ""] | None  # J; None stands for the limit of large J
+    key: PRNGKeyArray
+
+
+class State(NamedTuple):
+    activity: Float[Array, "n layers"]  # x
+    previous: Float[Array, "n layers"]
+
+
+def _planes(values: Float[Array, "n layers"]) -> list[Array]:
+    """On a CPU, adding these is ten times faster than a sum over the short last axis."""
+    return [values[:, layer] for layer in range(values.shape[1])]
+
+
+def _below_top(values: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+    top = functools.reduce(jnp.maximum, _planes(values))
+    return values - jax.lax.stop_gradient(top)[:, None]
+
+
+def project(values: Float[Array, "n layers"], totals: Float[Array, " n"]) -> Float[Array, "n layers"]:
+    """The nearest non-negative rows that sum to `totals`, by Michelot's iteration."""
+
+    def raised(values: Array, totals: Array, level: Array) -> Array:
+        planes = _planes(values)
+        excess = sum(jnp.where(plane >= level, plane, 0.0) for plane in planes) - totals
+        return excess / sum(jnp.where(plane >= level, 1.0, 0.0) for plane in planes)
+
+    values = _below_top(values)
+    fixed = jax.lax.stop_gradient((values, totals))
+
+    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = jnp.clip(raised(*fixed, carry[0]), carry[0], 0)
+        return level, jnp.any(level > carry[0] + 1e-6 * fixed[1])
+
+    level, _ = jax.lax.while_loop(lambda carry: carry[1], climb, (-fixed[1], jnp.array(True)))
+    # The loop only finds the active layers; this last step carries the gradient.
+    return jax.nn.relu(values - raised(values, totals, level)[:, None])
+
+
+class Solver(eqx.Module):
+    """Settings of one kind of dynamics. A run takes `steps` at the most, and ends sooner once
+    annealing is over and a block of steps moves no activity by more than `tolerance` × h."""
+
+    steps: eqx.AbstractVar[int]
+    annealing: eqx.AbstractVar[Annealing | None]
+    tolerance: eqx.AbstractVar[ArrayLike]
+
+    @abc.abstractmethod
+    def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
+        """The next activity, under the self-inhibition of step `t`, shaped (n, 1)."""
+
+
+class Projected(Solver):
+    """The fast solver (ours). For large J a column sums to h, so we descend the energy on that
+    simplex: gradient steps with momentum, each column's scaled by its summed |f|."""
+
+    steps: int = eqx.field(static=True, default=200)
+    annealing: Annealing | None = Annealing()
+    tolerance: ArrayLike = 1e-4
+    momentum: ArrayLike = 0.6
+
+    def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
+        x = state.activity
+        force = network.interaction.apply(x) - inhibition * x
+        rate = 1 / (network.magnitude[:, None] + inhibition + 1e-12)
+        return project(x + self.momentum * (x - state.previous) + rate * force, network.strengths)
+
+
+class MeanField(Solver):
+    """Columns as softmaxes of their support at a `temperature` above zero (ours).
+
+    No column ever hardens, so this is the solver whose gradients are useful.
+    """
+
+    temperature: ArrayLike = 1.0
+    steps: int = eqx.field(static=True, default=40)
+    annealing: Annealing | None = None
+    tolerance: ArrayLike = 1e-5
+    damping: ArrayLike = 0.3
+
+    def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
+        x = state.activity
+        support = network.interaction.apply(x) - inhibition * x
+        odds = jnp.exp(_below_top(support / self.temperature))
+        target = odds * (network.strengths / sum(_planes(odds)))[:, None]
+        return self.damping * x + (1 - self.damping) * target
+
+
+class LinearThreshold(Solver):
+    """Euler steps of equation (1) of Wersing 2002, with the vertical coupling J = `coupling`.
+
+    As printed, (1) settles at (Jh + Fx) / (J + 1). We add x inside σ, which gives the
+    h + Fx / J of Ontrup's slides. J defaults to twice the bound below which activity may diverge.
+    """
+
+    coupling: ArrayLike | None = None
+    steps: int = eqx.field(static=True, default=20_000)
+    annealing: Annealing | None = None
+    tolerance: ArrayLike = 1e-6
+
+    def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
+        x, coupling = state.activity, jnp.asarray(network.coupling)
+        vertical = coupling * (network.strengths[:, None] - x.sum(1, keepdims=True))
+        lateral = network.interaction.apply(x) - inhibition * x
+        # Short enough for the energy to fall at every step.
+        dt = 1 / (1 + coupling * x.shape[1] + network.magnitude.max() + inhibition.max())
+        return x + dt * (jax.nn.relu(vertical + lateral + x) - x)
+
+
+class Asynchronous(Solver):
+    """The update of Ontrup's slides: a step sets N × L random neurons, one by one, to their
+    best value. The divisor is J − f_rr, where the slides print J − f_rr′."""
+
+    coupling: ArrayLike | None = None
+    steps: int = eqx.field(static=True, default=500)
+    annealing: Annealing | None = None
+    tolerance: ArrayLike = 1e-5
+
+    def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
+        (n, layers), coupling = state.activity.shape, jnp.asarray(network.coupling)
+
+        def update(x: Array, neuron: Array) -> tuple[Array, None]:
+            r, layer = jnp.divmod(neuron, layers)
+            row, own = network.interaction.row(r, layer, layers), x[layer, r]
+            vertical = coupling * (network.strengths[r] - x[:, r].sum() + own)
+            lateral = jnp.sum(row * x[layer]) - row[r] * own
+            best = (vertical + lateral) / (coupling - row[r] + inhibition[r, 0])
+            return x.at[layer, r].set(jax.nn.relu(best)), None
+
+        key = jax.random.fold_in(network.key, t)
+        neurons = jax.random.randint(key, (n * layers,), 0, n * layers)
+        return jax.lax.scan(update, state.activity.T, neurons)[0].T

@@ -1,0 +1,32 @@
+"""Lateral interactions, and bases from which they are learned."""
+
+from jaxbind.interactions.angular import Angular, cocircular
+from jaxbind.interactions.bases import Basis, FigureGround, FullMatrix, Pairs, Superposition
+from jaxbind.interactions.operators import (
+    Constant,
+    Dense,
+    Interaction,
+    SelfCoupling,
+    Stencil,
+    Sum,
+    WithGround,
+)
+from jaxbind.interactions.rings import Rings
+
+__all__ = [
+    "Angular",
+    "Basis",
+    "Constant",
+    "Dense",
+    "FigureGround",
+    "FullMatrix",
+    "Interaction",
+    "Pairs",
+    "Rings",
+    "SelfCoupling",
+    "Stencil",
+    "Sum",
+    "Superposition",
+    "WithGround",
+    "cocircular",
+]

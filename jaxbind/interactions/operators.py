@@ -1,0 +1,274 @@
+"""Lateral interactions f, behind one interface."""
+
+import abc
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxbind._checks import check_finite, check_shape, known
+
+_HIGHEST = jax.lax.Precision.HIGHEST
+_MOST_UNROLLED = 24  # offsets; beyond this a loop compiles much faster and runs nearly as fast
+
+
+class Interaction(eqx.Module):
+    """Symmetric compatibilities f[layer, r, r'] between `size` features.
+
+    Interactions add, subtract and scale. A new kind needs `size`, `apply` and `magnitude`.
+    """
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of features, N."""
+
+    @abc.abstractmethod
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        """The lateral support of each neuron: the sum over r' of f[α, r, r'] x[r', α]."""
+
+    @abc.abstractmethod
+    def magnitude(self) -> Float[Array, " n"]:
+        """For each feature, a bound on its summed |f| in any layer."""
+
+    def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
+        """f[layer, feature, :]."""
+        return self.apply(jnp.zeros((self.size, layers)).at[feature].set(1))[:, layer]
+
+    def to_dense(self, layers: int = 1) -> Float[Array, "layers n n"]:
+        """One matrix for each layer."""
+        impulses = jnp.broadcast_to(jnp.eye(self.size)[..., None], (self.size, self.size, layers))
+        return jax.vmap(self.apply)(impulses).transpose(2, 0, 1)
+
+    def __add__(self, other: "Interaction") -> "Interaction":
+        return Sum([self, other])
+
+    def __sub__(self, other: "Interaction") -> "Interaction":
+        return Sum([self, other], jnp.array([1.0, -1.0]))
+
+    def __mul__(self, factor: ArrayLike) -> "Interaction":
+        return Sum([self], jnp.asarray(factor)[None])
+
+    __rmul__ = __mul__
+
+
+def _floats(value: ArrayLike, name: str) -> Array:
+    check_finite(value, name)
+    return jnp.asarray(value, float)
+
+
+class Dense(Interaction):
+    """A full symmetric matrix, shared by all layers or one for each."""
+
+    matrix: Float[Array, "*layers n n"]
+
+    def __init__(self, matrix: ArrayLike):
+        self.matrix = _floats(matrix, "the interaction matrix")
+        shape, values = self.matrix.shape, known(matrix)
+        if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
+            raise ValueError(f"the matrix must have shape (n, n) or (layers, n, n), not {shape}")
+        if values is not None:
+            values = values.astype(float)
+            if np.abs(values - values.mT).max() > 1e-4 * np.abs(values).max():
+                raise ValueError("the interaction is not symmetric; use (f + f.T) / 2")
+
+    @classmethod
+    def from_function(
+        cls, compatibility: Callable[[PyTree, PyTree], Array], features: PyTree
+    ) -> "Dense":
+        """Evaluate `compatibility(a, b)` on all pairs along the features' first axis."""
+        return cls(jax.vmap(lambda a: jax.vmap(lambda b: compatibility(a, b))(features))(features))
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        if self.matrix.ndim == 2:
+            return jnp.matmul(self.matrix, activity, precision=_HIGHEST)
+        if len(self.matrix) != activity.shape[1]:
+            raise ValueError(f"this interaction is for {len(self.matrix)} layers: use as many")
+        return jnp.einsum("lrs,sl->rl", self.matrix, activity, precision=_HIGHEST)
+
+    def magnitude(self) -> Float[Array, " n"]:
+        return jnp.abs(self.matrix).sum(-1).reshape(-1, self.size).max(0)
+
+    def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
+        return self.matrix[feature] if self.matrix.ndim == 2 else self.matrix[layer, feature]
+
+
+def has_neighbour(offsets: Sequence[Sequence[int]], shape: tuple[int, ...]) -> Array:
+    """For each offset and pixel, whether the pixel at that offset is on the grid."""
+    steps = jnp.array(offsets)[:, :, None, None]
+    rows = jnp.arange(shape[0])[None, :, None] + steps[:, 0]
+    columns = jnp.arange(shape[1])[None, None, :] + steps[:, 1]
+    return (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+
+
+class Stencil(Interaction):
+    """Local interactions on a pixel grid, in memory linear in the pixels.
+
+    `weights[k, y, x]` joins pixel (y, x) and the pixel at `offsets[k]` from it, both ways.
+    Weights that lead off the grid are ignored. Features are the pixels in row-major order.
+    """
+
+    weights: Float[Array, "offsets h w"]
+    offsets: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    def __init__(self, weights: ArrayLike, offsets: Sequence[Sequence[int]]):
+        weights = _floats(weights, "the stencil's weights")
+        self.offsets = tuple((int(down), int(right)) for down, right in offsets)
+        if weights.ndim != 3 or len(weights) != len(self.offsets):
+            raise ValueError(
+                f"weights must have shape ({len(self.offsets)}, height, width), one plane for "
+                f"each offset, not {weights.shape}"
+            )
+        if (0, 0) in self.offsets:
+            raise ValueError("the offset (0, 0) joins no pair; add a SelfCoupling instead")
+        self.weights = jnp.where(has_neighbour(self.offsets, weights.shape[1:]), weights, 0.0)
+
+    @property
+    def size(self) -> int:
+        return self.weights.shape[1] * self.weights.shape[2]
+
+    def _spread(self, weights: Array, activity: Array) -> Array:
+        # In row-major order an offset is one shift; the weights that would wrap around are 0.
+        shifts = [down * self.weights.shape[2] + right for down, right in self.offsets]
+        reach, n = max(map(abs, shifts)), self.size
+        padded = jnp.pad(activity, ((reach, reach), (0, 0)))
+        flat = jnp.pad(weights.reshape(-1, n), ((0, 0), (reach, reach)))
+
+        def both_ways(weight: Array, shift: int | Array) -> Array:
+            def at(values: Array, step: int | Array) -> Array:
+                if isinstance(step, int):
+                    return values[reach + step : reach + step + n]
+                return jax.lax.dynamic_slice_in_dim(values, reach + step, n)
+
+            forth = at(weight, 0)[:, None] * at(padded, shift)
+            return forth + at(weight, -shift)[:, None] * at(padded, -shift)
+
+        zero = jnp.zeros_like(activity)
+        if len(shifts) <= _MOST_UNROLLED:
+            return sum((both_ways(flat[k], shift) for k, shift in enumerate(shifts)), zero)
+        return jax.lax.scan(
+            lambda total, x: (total + both_ways(*x), None),
+            zero,
+            (flat, jnp.array(shifts)),
+            unroll=4,
+        )[0]
+
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        return self._spread(self.weights, activity)
+
+    def magnitude(self) -> Float[Array, " n"]:
+        return self._spread(jnp.abs(self.weights), jnp.ones((self.size, 1)))[:, 0]
+
+
+class Constant(Interaction):
+    """The same value between all features, each with itself too. Negative, it parts groups."""
+
+    value: Float[Array, ""]
+    _size: int = eqx.field(static=True)
+
+    def __init__(self, value: ArrayLike, size: int):
+        check_shape(value, (), "the constant")
+        self.value, self._size = _floats(value, "the constant"), size
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        return jnp.broadcast_to(self.value * activity.sum(0, keepdims=True), activity.shape)
+
+    def magnitude(self) -> Float[Array, " n"]:
+        return jnp.full(self.size, jnp.abs(self.value) * self.size)
+
+    def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
+        return jnp.full(self.size, self.value)
+
+
+class SelfCoupling(Interaction):
+    """Each neuron's coupling to itself: `values` has one column, or one for each layer."""
+
+    values: Float[Array, "n #layers"]
+
+    def __init__(self, values: ArrayLike):
+        self.values = _floats(values, "the self-couplings")
+        if self.values.ndim != 2:
+            raise ValueError(f"values must be (n, 1) or (n, layers), not {self.values.shape}")
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        return self.values * activity
+
+    def magnitude(self) -> Float[Array, " n"]:
+        return jnp.abs(self.values).max(1)
+
+
+class WithGround(Interaction):
+    """Makes layer 0 the ground layer, where a feature has only the self-coupling `coupling`.
+
+    A feature ends there unless a group gives it more support than that.
+    """
+
+    lateral: Interaction
+    coupling: Float[Array, " n"]
+
+    def __init__(self, lateral: Interaction, coupling: ArrayLike):
+        coupling = _floats(coupling, "the ground coupling")
+        if coupling.ndim:
+            check_shape(coupling, (lateral.size,), "the ground coupling")
+        self.lateral, self.coupling = lateral, jnp.broadcast_to(coupling, lateral.size)
+
+    @property
+    def size(self) -> int:
+        return self.lateral.size
+
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        is_ground = jnp.arange(activity.shape[1])[None] == 0
+        return jnp.where(is_ground, self.coupling[:, None] * activity, self.lateral.apply(activity))
+
+    def magnitude(self) -> Float[Array, " n"]:
+        return jnp.maximum(jnp.abs(self.coupling), self.lateral.magnitude())
+
+    def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
+        ground = jnp.where(jnp.arange(self.size) == feature, self.coupling, 0.0)
+        return jnp.where(layer == 0, ground, self.lateral.row(feature, layer, layers))
+
+
+class Sum(Interaction):
+    """A weighted sum of interactions between the same features."""
+
+    terms: tuple[Interaction, ...]
+    factors: Float[Array, " terms"]
+
+    def __init__(self, terms: Sequence[Interaction], factors: ArrayLike | None = None):
+        self.terms = tuple(terms)
+        self.factors = jnp.ones(len(terms)) if factors is None else _floats(factors, "the factors")
+        check_shape(self.factors, (len(terms),), "the factors")
+        sizes = [term.size for term in terms]
+        if len(set(sizes)) != 1:
+            raise ValueError(f"the terms must be for one number of features, not {sizes}")
+
+    def _total(self, factors: Array, value: Callable[[Interaction], Array]) -> Array:
+        return jnp.asarray(sum(factors[j] * value(term) for j, term in enumerate(self.terms)))
+
+    @property
+    def size(self) -> int:
+        return self.terms[0].size
+
+    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
+        return self._total(self.factors, lambda term: term.apply(activity))
+
+    def magnitude(self) -> Float[Array, " n"]:
+        return self._total(jnp.abs(self.factors), lambda term: term.magnitude())
+
+    def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
+        return self._total(self.factors, lambda term: term.row(feature, layer, layers))

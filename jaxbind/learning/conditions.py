@@ -1,0 +1,143 @@
+"""Labelled patterns, and the consistency conditions Z c + κ < 0 that they set."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbind._checks import check_finite, check_shape, known
+from jaxbind.interactions import Basis, Pairs
+
+
+class Example(eqx.Module):
+    """One labelled pattern. Learners take many, stacked by `stack` or made under `jax.vmap`.
+
+    Args:
+        basis: the basis interactions between this pattern's features.
+        labels: each feature's target layer; negative leaves it out.
+        strengths: the input h of each feature.
+        weights: how much each feature's conditions count.
+        ground: whether label 0 is the ground, which is no group.
+    """
+
+    basis: Basis
+    labels: Int[Array, "*examples n"]
+    strengths: Float[Array, "*examples n"]
+    weights: Float[Array, "*examples n"]
+    ground: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        basis: Basis,
+        labels: ArrayLike,
+        *,
+        strengths: ArrayLike = 1.0,
+        weights: ArrayLike = 1.0,
+        ground: bool = False,
+    ):
+        size = eqx.filter_eval_shape(lambda: basis.interaction(jnp.zeros(basis.count))).size
+        check_shape(labels, (size,), "labels, one for each feature,")
+        for name, value in (("strengths", strengths), ("weights", weights)):
+            check_finite(value, name)
+            if jnp.ndim(value):
+                check_shape(value, (size,), name)
+        self.basis, self.labels, self.ground = basis, jnp.asarray(labels, int), ground
+        self.strengths = jnp.broadcast_to(jnp.asarray(strengths, float), size)
+        self.weights = jnp.broadcast_to(jnp.asarray(weights, float), size)
+
+    def target(self, layers: int) -> Float[Array, "n layers"]:
+        """The target activity y of equation (3), times h."""
+        return self.strengths[:, None] * jax.nn.one_hot(self.labels, layers)
+
+
+def stack(examples: Sequence[Example]) -> Example:
+    """Examples of one size as one, with a leading axis."""
+    sizes = sorted({example.labels.shape for example in examples})
+    if len(sizes) != 1:
+        raise ValueError(
+            f"examples must have one size to be stacked, not {sizes}: pad them with label -1, "
+            "or add up their qco.moments"
+        )
+    arrays, rest = eqx.partition(list(examples), eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
+
+
+class Rows(NamedTuple):
+    """The vectors Z of equation (9), one a condition. Weight 0 marks a place with no condition.
+
+    Each block involves only its own run of coefficients.
+    """
+
+    z: Float[Array, "blocks terms conditions"]
+    weights: Float[Array, "blocks conditions"]
+
+    def values(self, coefficients: Float[Array, " k"]) -> Float[Array, "blocks conditions"]:
+        """Z c: a condition holds with margin κ where this is below −κ."""
+        table = coefficients.reshape(self.z.shape[:2])
+        return jnp.einsum("bt,btc->bc", table, self.z, precision=jax.lax.Precision.HIGHEST)
+
+
+class Conditions(eqx.Module):
+    """A rule that turns an example into conditions."""
+
+    @abc.abstractmethod
+    def __call__(self, example: Example) -> Rows: ...
+
+    def check(self, examples: Example) -> None:
+        """Raise if the examples do not suit this rule."""
+
+
+class PaperConditions(Conditions):
+    """Inequalities (4): a feature's own layer supports it more than each rival layer does.
+
+    The rivals are the pattern's other layers, the ground, and `free` empty layers (the paper
+    has one). `layers` is the room for all of these.
+    """
+
+    layers: int = eqx.field(static=True)
+    free: int = eqx.field(static=True, default=1)
+
+    def check(self, examples: Example) -> None:
+        labels = known(examples.labels)
+        if labels is not None and labels.max() + 1 + self.free > self.layers:
+            raise ValueError(
+                f"labels go up to {labels.max()}, so with {self.free} free, "
+                f"layers must be at least {labels.max() + 1 + self.free}, not {self.layers}"
+            )
+
+    def __call__(self, example: Example) -> Rows:
+        own = jax.nn.one_hot(example.labels, self.layers)
+        support = example.basis.supports(example.target(self.layers))
+        index = jnp.maximum(example.labels, 0)[None, :, None]
+        z = support - jnp.take_along_axis(support, index, 2)
+        used = own.any(0) | ((jnp.arange(self.layers) == 0) & example.ground)
+        rival = used | (jnp.cumsum(~used) <= self.free)
+        weights = jnp.where(example.labels >= 0, example.weights, 0)[:, None] * (1 - own)
+        return Rows(z.reshape(1, len(z), -1), jnp.where(rival[None], weights, 0).reshape(1, -1))
+
+
+class PairConditions(Conditions):
+    """The same inequality for each sub-pattern of two features, without self-couplings (ours):
+    f > κ within a group and f < −κ across two.
+
+    The paper's conditions make the right grouping stable, but two touching groups in one layer
+    are stable too; these forbid that. Pairs across groups are rare and weigh `across` times more.
+    """
+
+    across: ArrayLike = 1.0
+
+    def signed_weights(self, example: Example, pairs: Pairs) -> Float[Array, "blocks pairs"]:
+        """Each pair's weight: positive within a group, negative across two, else 0."""
+        weights = jnp.where(example.labels >= int(example.ground), example.weights, 0)
+        weights = jnp.where(pairs.exists, weights[pairs.first] * weights[pairs.second], 0)
+        together = example.labels[pairs.first] == example.labels[pairs.second]
+        return weights * jnp.where(together, 1, -self.across)
+
+    def __call__(self, example: Example) -> Rows:
+        pairs = example.basis.pairs()
+        signed = self.signed_weights(example, pairs)
+        return Rows(-jnp.sign(signed)[:, None] * pairs.terms, jnp.abs(signed))

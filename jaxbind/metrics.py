@@ -1,0 +1,93 @@
+"""How well predicted cells match the true ones."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int, Integer
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+__all__ = ["THRESHOLDS", "Score", "score_labels"]
+
+THRESHOLDS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9)
+
+
+def _ratio(part: Any, whole: Any) -> np.ndarray:
+    """With no cell to find and none found, nothing is wrong: that scores 1."""
+    return np.where(whole > 0, part / np.maximum(whole, 1), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """True positives, false positives and false negatives, for each image and IoU threshold."""
+
+    counts: Int[np.ndarray, "images thresholds 3"]
+
+    def _at(self, iou: float) -> np.ndarray:
+        if round(iou, 6) not in THRESHOLDS:
+            raise ValueError(f"iou must be one of {THRESHOLDS}, not {iou}")
+        return self.counts[:, THRESHOLDS.index(round(iou, 6))]
+
+    def ap(self, iou: float = 0.5) -> float:
+        """TP / (TP + FP + FN), with the counts pooled over the images."""
+        return float(_ratio(self._at(iou)[:, 0].sum(), self._at(iou).sum()))
+
+    def mean_ap(self, iou: float = 0.5) -> float:
+        """The mean of each image's own AP."""
+        return float(_ratio(self._at(iou)[:, 0], self._at(iou).sum(1)).mean())
+
+    def f1(self, iou: float = 0.5) -> float:
+        """2 TP / (2 TP + FP + FN), pooled."""
+        return 2 * self.ap(iou) / (1 + self.ap(iou))
+
+    def to_dict(self) -> dict[str, Any]:
+        """All figures as plain data, as `jaxbind score --json` prints them."""
+        rows = [
+            {"iou": iou, "ap_pooled": self.ap(iou), "ap_mean": self.mean_ap(iou), "f1": self.f1(iou)}
+            | dict(zip(("tp", "fp", "fn"), self._at(iou).sum(0).tolist(), strict=True))
+            for iou in THRESHOLDS
+        ]
+        return {"images": len(self.counts), "thresholds": rows}
+
+    def __str__(self) -> str:
+        row = "{iou:4.2f} {ap_pooled:10.3f} {ap_mean:8.3f} {f1:6.3f} {tp:7} {fp:7} {fn:7}"
+        rows = [row.format(**figures) for figures in self.to_dict()["thresholds"]]
+        return "\n".join([" IoU  AP pooled  AP mean     F1      TP      FP      FN", *rows])
+
+
+def _count(truth: np.ndarray, predicted: np.ndarray) -> list[tuple[int, int, int]]:
+    if truth.shape != predicted.shape:
+        raise ValueError(f"the truth has shape {truth.shape}, the prediction {predicted.shape}")
+    some = (truth > 0) | (predicted > 0)
+    (true_ids, rows), (found_ids, columns) = (
+        np.unique(labels[some], return_inverse=True) for labels in (truth, predicted)
+    )
+    shape = len(true_ids), len(found_ids)
+    overlap = sparse.csr_array((np.ones(len(rows), int), (rows, columns)), shape=shape)
+    labelled_area = overlap[true_ids >= 0].sum(0)
+    found = (found_ids > 0) & (2 * labelled_area > overlap.sum(0))
+    true = true_ids > 0
+    pairs = overlap[true][:, found].tocoo()
+    union = overlap.sum(1)[true][pairs.row] + labelled_area[found][pairs.col] - pairs.data
+    counts = []
+    for iou in THRESHOLDS:
+        close = pairs.data >= iou * union - 1e-9
+        edges = np.ones(close.sum()), (pairs.row[close], pairs.col[close])
+        graph = sparse.csr_array(edges, shape=pairs.shape)
+        hits = int((maximum_bipartite_matching(graph) >= 0).sum())
+        counts.append((hits, found.sum() - hits, true.sum() - hits))
+    return counts
+
+
+def score_labels(pairs: Iterable[tuple[Integer[np.ndarray, "..."], Integer[np.ndarray, "..."]]]) -> Score:
+    """Match cells one to one in each (truth, prediction) pair of label arrays.
+
+    Pixels with a negative truth are left out, and so are predicted cells that lie half or more
+    on them.
+    """
+    counts = [_count(truth, predicted) for truth, predicted in pairs]
+    if not counts:
+        raise ValueError("there is no image to score")
+    return Score(np.array(counts))

@@ -1,0 +1,1 @@
+"""Whole jobs: features, an interaction and dynamics, from image to labels."""

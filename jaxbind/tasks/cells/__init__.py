@@ -1,0 +1,1 @@
+"""Segmenting cells: learn from a few labelled images, then segment the rest."""

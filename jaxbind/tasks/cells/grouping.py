@@ -1,0 +1,139 @@
+"""Part the figure into cells with the CLM."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Integer
+from skimage import measure
+
+from jaxbind.dynamics import clm
+from jaxbind.interactions import Rings, Stencil
+from jaxbind.interactions.cells import RADII, CellBasis
+from jaxbind.interactions.rings import PairTerms, ring_offsets
+from jaxbind.tasks.cells.pages import pack
+
+OFFSETS = ring_offsets(RADII)
+_TOUCHING = [OFFSETS.index(offset) for offset in ((0, 1), (1, 0))]
+_LAYERS = 6  # distant cells share a layer, so a few serve any number
+_STEPS = 60
+_SLIGHT = 3.0  # a component with less inhibition than this in all is left whole
+SMALLEST = 12  # px at working scale
+
+
+class Graph(NamedTuple):
+    """The interactions within the figure's connected components."""
+
+    components: Integer[np.ndarray, "h w"]
+    pixels: Integer[np.ndarray, " n"]  # flat indices of the figure
+    weights: Float[np.ndarray, "offsets n"]
+
+    def neighbours(self, labels: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "offsets n"]:
+        """The label at each offset from each pixel of the figure."""
+        padded, (y, x) = np.pad(labels, max(RADII)), np.divmod(self.pixels, labels.shape[1])
+        here = (y + max(RADII)) * padded.shape[1] + x + max(RADII)
+        return np.stack([padded.ravel()[here + v * padded.shape[1] + u] for v, u in OFFSETS])
+
+
+def _within_pieces(weights: Array, piece: Array) -> Array:
+    padded, (h, w), reach = jnp.pad(piece, max(RADII)), piece.shape, max(RADII)
+    others = jnp.stack([padded[reach + y :, reach + x :][:h, :w] for y, x in OFFSETS])
+    return jnp.where((others == piece[None]) & (others > 0), weights, 0.0)
+
+
+@eqx.filter_jit
+def _weigh_page(terms: PairTerms, coefficients: Array, features: Array, piece: Array) -> Array:
+    stencil = Rings(features, terms, RADII).interaction(coefficients)
+    return _within_pieces(stencil.weights, piece)
+
+
+def interactions(
+    basis: CellBasis,
+    coefficients: Float[Array, " k"],
+    features: Float[np.ndarray, "channels h w"],
+    figure: Bool[np.ndarray, "h w"],
+) -> Graph:
+    """Evaluate the learned interaction on the figure."""
+    components, pixels = np.asarray(measure.label(figure, connectivity=1)), np.flatnonzero(figure)
+    weights = np.zeros((len(OFFSETS), len(pixels)), np.float32)
+    flat = features.reshape(len(features), -1)
+    for page in pack(components):
+        shown = flat.take(page.source, 1)
+        on_page = np.asarray(_weigh_page(basis.pair_terms(), coefficients, shown, page.piece))
+        weights[:, np.searchsorted(pixels, page.source[page.core])] = on_page[:, page.core]
+    return Graph(components, pixels, weights)
+
+
+@jax.jit
+def _bind_page(weights: Array, piece: Array) -> Array:
+    stencil = Stencil(_within_pieces(weights, piece), OFFSETS)
+    # Each column anneals on its own scale, as small and large components share a page.
+    annealing = clm.Annealing(start=0.6, share=0.85, scale=stencil.magnitude())
+    solver = clm.Projected(_STEPS, annealing, momentum=0.8)
+    strengths = jnp.where(piece.ravel() > 0, 1.0, 0.0)
+    result = clm.solve(stencil, _LAYERS, jax.random.key(0), strengths=strengths, solver=solver)
+    return result.labels.reshape(piece.shape)
+
+
+def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
+    """Run the CLM, and number the connected groups in each layer.
+
+    A component with no inhibition has its lowest energy in one layer, and needs no run.
+    """
+    inhibition = np.bincount(
+        graph.components.ravel()[graph.pixels], np.maximum(-graph.weights, 0).sum(0), minlength=1
+    )
+    layers = (graph.components > 0).astype(np.int32)
+    for page in pack(graph.components * (inhibition > _SLIGHT)[graph.components]):
+        weights = graph.weights.take(np.searchsorted(graph.pixels, page.source), 1, mode="clip")
+        layers.flat[page.source[page.core]] = 1 + np.asarray(_bind_page(weights, page.piece))[page.core]
+    return np.asarray(measure.label(layers, connectivity=1))
+
+
+def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Join touching groups whose summed interaction is positive, the strongest first.
+
+    Each join lowers the CLM's energy by a move that its local dynamics cannot make. After that,
+    a fragment too small to be a cell joins the neighbour that resists it least.
+    """
+    own, others = groups.ravel()[graph.pixels], graph.neighbours(groups)
+    offset, pixel = np.nonzero((others != own) & (graph.weights != 0))
+    ends, link = np.unique(
+        own[pixel].astype(np.int64) << 32 | others[offset, pixel], return_inverse=True
+    )
+    totals = np.bincount(link, graph.weights[offset, pixel])
+    touches = np.bincount(link, np.isin(offset, _TOUCHING))
+    links: dict[int, dict[int, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(2)))
+    for end, *values in zip(ends.tolist(), totals, touches, strict=True):
+        a, b = divmod(end, 1 << 32)
+        links[a][b] = links[b][a] = links[a][b] + values
+    areas, owner = np.bincount(own, minlength=1), np.arange(groups.max() + 1)
+    by_component = defaultdict(list)
+    component = np.zeros(len(owner), int)
+    component[own] = graph.components.ravel()[graph.pixels]
+    for a in links:
+        by_component[component[a]].append(a)
+    for members in by_component.values():
+        while joins := [
+            (total, a, b)
+            for a in members
+            for b, (total, touch) in links[a].items()
+            if a < b and touch and (total > 0 or min(areas[a], areas[b]) < SMALLEST)
+        ]:
+            _, a, b = max(joins)
+            for c, values in links.pop(b).items():
+                del links[c][b]
+                if c != a:
+                    links[a][c] = links[c][a] = links[a][c] + values
+            members.remove(b)
+            areas[a] += areas[b]
+            owner[owner == b] = a
+    return owner[groups]
+
+
+def group(graph: Graph) -> Integer[np.ndarray, "h w"]:
+    """The CLM, then the merge."""
+    return merge(graph, bind(graph))

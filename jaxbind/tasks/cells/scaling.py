@@ -1,0 +1,104 @@
+"""Bring images and masks to the brightness and the cell size that every basis expects."""
+
+import numpy as np
+from jaxtyping import Float, Integer, Real
+from scipy import ndimage
+
+WORKING_DIAMETER = 18.0  # px; images are rescaled so that the median cell has this size
+
+
+def _erode(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h2 w2"]:
+    """The minimum over each 3×3 window that fits: what is left is no single bright pixel."""
+    for _ in range(2):
+        if len(image) >= 3:
+            image = np.minimum(np.minimum(image[:-2], image[2:]), image[1:-1])
+        image = image.T
+    return image
+
+
+def normalise(image: Real[np.ndarray, "h w"]) -> Float[np.ndarray, "h w"]:
+    """Map the background to about 0 and bright cells to about 1, whatever gain and offset."""
+    step = max(1, round((image.size / 250_000) ** 0.5))
+    low, high = np.percentile(image[::step, ::step], [1, 99.8])
+    scaled = np.subtract(image, low, dtype=np.result_type(image, np.float32))
+    scaled = scaled.astype(np.float32, copy=False)
+    # A percentile alone misses one cell in a large field, and many hot pixels drag it up.
+    peak = float(_erode(scaled).max())
+    span = float(np.clip(high - low, 0.5 * peak, 2 * peak)) if peak > 0 else 0.0
+    if span == 0:
+        return np.zeros_like(scaled)
+    scaled /= span
+    return scaled
+
+
+def median_diameter(masks: list[Integer[np.ndarray, "_h _w"]]) -> float:
+    """The diameter of a disc with the median cell's area.
+
+    Cells that the image's edge cuts count only if there are few others.
+    """
+    whole, cut = [], []
+    for mask in masks:
+        numbers, areas = np.unique(mask[mask > 0], return_counts=True)
+        at_edge = np.isin(numbers, np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]]))
+        whole.extend(areas[~at_edge])
+        cut.extend(areas[at_edge])
+    return float(2 * np.sqrt(np.median(whole if len(whole) >= 3 else whole + cut) / np.pi))
+
+
+def antialias(image: Float[np.ndarray, "h w"], zoom: float) -> Float[np.ndarray, "h w"]:
+    """Blur away the detail that sampling at `zoom` cannot hold."""
+    return ndimage.gaussian_filter(image, 0.35 * (zoom**-2 - 1) ** 0.5) if zoom < 1 else image
+
+
+def working_shape(shape: tuple[int, ...], zoom: float) -> tuple[int, int]:
+    return max(1, round(shape[0] * zoom)), max(1, round(shape[1] * zoom))
+
+
+def _centres(source: int, target: int) -> Float[np.ndarray, " target"]:
+    """Where each target pixel's centre lies among the source's."""
+    return np.clip((np.arange(target) + 0.5) * source / target - 0.5, 0, source - 1)
+
+
+def _taps(source: int, target: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The source pixels on either side of each target pixel, and the second one's share."""
+    centres = _centres(source, target)
+    before = centres.astype(int)
+    return before, np.minimum(before + 1, source - 1), (centres - before).astype(np.float32)
+
+
+def resize(image: Float[np.ndarray, "h w"], shape: tuple[int, int]) -> Float[np.ndarray, "h2 w2"]:
+    """Bilinear resampling, antialiased as the training crops are."""
+    image = antialias(image, max(shape[0] / image.shape[0], shape[1] / image.shape[1]))
+    for size in shape:
+        before, after, share = _taps(len(image), size)
+        image = (image[before] * (1 - share[:, None]) + image[after] * share[:, None]).T
+    return image
+
+
+def resize_mask(mask: Integer[np.ndarray, "h w"], shape: tuple[int, int]) -> Integer[np.ndarray, "h2 w2"]:
+    """Nearest-neighbour resampling."""
+    rows, columns = (np.rint(_centres(*sizes)).astype(int) for sizes in zip(mask.shape, shape, strict=True))
+    return mask[np.ix_(rows, columns)]
+
+
+def restore_labels(
+    labels: Integer[np.ndarray, "h w"], ground: Float[np.ndarray, "h w"], shape: tuple[int, int]
+) -> Integer[np.ndarray, "h2 w2"]:
+    """Labels at the image's own size, with smooth outlines.
+
+    The outline is where the interpolated ground coupling crosses 0, and a figure pixel goes to
+    the cell with the most weight among the four working pixels around it.
+    """
+    restored = np.zeros(shape, np.int32)
+    top, bottom, down = _taps(labels.shape[0], shape[0])
+    left, right, across = _taps(labels.shape[1], shape[1])
+    for start in range(0, shape[0], 256):
+        band = slice(start, start + 256)
+        rows = ground[top[band]] * (1 - down[band, None]) + ground[bottom[band]] * down[band, None]
+        y, x = np.nonzero(rows[:, left] * (1 - across) + rows[:, right] * across < 0)
+        y += start
+        corners = np.stack([labels[v[y], u[x]] for v in (top, bottom) for u in (left, right)])
+        shares = np.stack([v[y] * u[x] for v in (1 - down, down) for u in (1 - across, across)])
+        votes = [((corners == corner) * shares).sum(0) * (corner > 0) for corner in corners]
+        restored[y, x] = np.take_along_axis(corners, np.argmax(votes, 0)[None], 0)[0]
+    return restored

@@ -1,0 +1,97 @@
+"""From one plane of an image to its cells."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Integer
+from scipy import ndimage
+from skimage import measure
+from tqdm import tqdm
+
+from jaxbind.interactions.cells import CellBasis
+from jaxbind.tasks.cells import grouping, tiles
+from jaxbind.tasks.cells.model import Model
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize, restore_labels, working_shape
+
+Grouper = Callable[[grouping.Graph], np.ndarray]
+
+
+@eqx.filter_jit
+def _analyse(basis: CellBasis, coefficients: Array, image: Array, inside: Array) -> tuple[Array, Array]:
+    features = basis.describe(image, inside)
+    terms = basis.pixel_terms(features)
+    fields = jnp.stack([sum(c[j] * term for j, term in enumerate(terms)) for c in coefficients])
+    return fields[0], basis.pair_features(features, fields)
+
+
+def analyse(
+    basis: CellBasis, coefficients: Float[Array, "fields terms"], tile: Float[np.ndarray, "h w"]
+) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "channels h w"]]:
+    """The ground's self-coupling, negative on the figure, and the features for pairs."""
+    ground, features = _analyse(basis, coefficients, *tiles.pad(tile))
+    h, w = tile.shape
+    return np.array(ground)[:h, :w], np.asarray(features)[:, :h, :w]
+
+
+def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
+    """Give each cell the ground that it alone encloses, in place."""
+    gaps = np.asarray(measure.label(labels == 0, connectivity=1))
+    for number, box in enumerate(ndimage.find_objects(gaps), 1):
+        if all(side.start > 0 and side.stop < size for side, size in zip(box, gaps.shape, strict=True)):
+            around = tuple(slice(side.start - 1, side.stop + 1) for side in box)
+            hole = gaps[around] == number
+            shore = labels[around][ndimage.binary_dilation(hole) & ~hole]
+            if (shore == shore[0]).all():
+                labels[around][hole], ground[around][hole] = shore[0], -1
+
+
+def _cells_of_tile(model: Model, tile: np.ndarray, grouper: Grouper) -> tuple[np.ndarray, np.ndarray]:
+    assert model._basis is not None
+    ground, features = analyse(model._basis, model.pixel_coefficients, tile)
+    labels = grouper(grouping.interactions(model._basis, model.pair_coefficients, features, ground < 0))
+    labels = labels * (np.bincount(labels.ravel()) >= grouping.SMALLEST)[labels]
+    _fill_holes(labels, ground)
+    return labels, ground
+
+
+def stitch(
+    image: Float[np.ndarray, "h w"],
+    cover: list[tiles.Tile],
+    cells_of: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    progress: bool,
+) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:
+    """Labels and ground coupling of a whole image. A cell is taken whole from the first tile
+    whose core it reaches into by a fifth, so none is cut at a seam or counted twice."""
+    labels, ground, count = np.zeros(image.shape, np.int32), np.ones(image.shape, np.float32), 0
+    for window, core in tqdm(cover, "tiles", leave=False, delay=2, disable=not progress):
+        found, coupling = cells_of(image[window])
+        areas = np.bincount(found.ravel())
+        in_core = np.bincount(found[core].ravel(), minlength=len(areas))
+        taken = np.bincount(found[labels[window] > 0], minlength=len(areas))
+        keep = (in_core >= 0.2 * areas) & (2 * taken < areas) & (np.arange(len(areas)) > 0)
+        new = keep[found] & (labels[window] == 0)
+        labels[window][new] = (count + np.cumsum(keep))[found[new]]
+        ground[window][core] = coupling[core]
+        count += keep.sum()
+    return labels, ground
+
+
+def segment_plane(
+    image: Float[np.ndarray, "h w"],
+    model: Model,
+    diameter: float,
+    *,
+    grouper: Grouper = grouping.group,
+    progress: bool = False,
+) -> Integer[np.ndarray, "h w"]:
+    """Number the cells of a normalised image from 1."""
+    working = resize(image, working_shape(image.shape, WORKING_DIAMETER / diameter))
+    cover = tiles.cover(working.shape)
+    found = stitch(working, cover, lambda tile: _cells_of_tile(model, tile, grouper), progress)
+    labels = restore_labels(*found, image.shape)
+    present = np.zeros(labels.max() + 1, bool)
+    present[labels] = True
+    present[0] = False
+    return np.cumsum(present, dtype=np.int32)[labels]

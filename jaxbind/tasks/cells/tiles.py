@@ -1,0 +1,44 @@
+"""Cut images into tiles of a few sizes, since each new size compiles again."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Window = tuple[slice, slice]
+_SIDES = (128, 192, 256, 320, 384, 512, 640)
+_MARGIN = 48  # px: the network's reach, and more than a cell's length
+
+
+class Tile(NamedTuple):
+    """A window of the image, and the part that it answers for, in the window's coordinates."""
+
+    window: Window
+    core: Window
+
+
+def cover(shape: Sequence[int], side: int = _SIDES[-1], margin: int = _MARGIN) -> list[Tile]:
+    """Windows of at most `side` whose cores cover the image once, `margin` from any cut."""
+
+    def along(length: int) -> Iterator[tuple[slice, slice]]:
+        start = core = 0
+        while core < length:
+            stop = min(start + side, length)
+            end = length if stop == length else stop - margin
+            yield slice(start, stop), slice(core - start, end - start)
+            start, core = end - margin, end
+
+    return [
+        Tile((rows, columns), (core_rows, core_columns))
+        for (rows, core_rows), (columns, core_columns) in itertools.product(*map(along, shape))
+    ]
+
+
+def pad(
+    image: Float[np.ndarray, "h w"], sides: Sequence[int] = _SIDES
+) -> tuple[Float[np.ndarray, "h2 w2"], Bool[np.ndarray, "h2 w2"]]:
+    """The image mirrored out to the next of `sides`, and which pixels are its own."""
+    widths = [(0, min(side for side in sides if side >= size) - size) for size in image.shape]
+    return np.pad(image, widths, mode="symmetric"), np.pad(np.ones(image.shape, bool), widths)

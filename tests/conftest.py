@@ -1,0 +1,17 @@
+import os
+import tempfile
+
+import jax
+from hypothesis import settings
+from jaxtyping import install_import_hook
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Shared with the commands that tests start, and never the user's own cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="jaxbind-tests-"))
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+install_import_hook(
+    ["jaxbind.features", "jaxbind.interactions.bases", "jaxbind.dynamics.solvers"],
+    "beartype.beartype",
+)

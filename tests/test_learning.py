@@ -1,0 +1,211 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from jaxbind.dynamics import clm
+from jaxbind.interactions import Angular, Constant, Dense, FullMatrix, Superposition
+from jaxbind.learning import (
+    Example,
+    PairConditions,
+    PaperConditions,
+    Training,
+    fit,
+    losses,
+    qco,
+    stack,
+)
+
+KEY = jax.random.key(0)
+
+
+def literal_z(g, labels, layers):
+    """Equations (3), (5) and (9), index by index. g is [j, layer, s, s']."""
+    n = len(labels)
+    y = np.zeros((n, layers))
+    for r in range(n):
+        if labels[r] >= 0:
+            y[r, labels[r]] = 1
+    rows = []
+    for r, beta in itertools.product(range(n), range(max(labels) + 2)):
+        alpha = labels[r]
+        if alpha < 0 or beta == alpha:
+            continue
+        vector = np.zeros((layers, n, n))
+        for gamma, s, t in np.ndindex(vector.shape):
+            vector[gamma, s, t] = (r == s) * (
+                (beta == gamma) * y[t, beta] - (alpha == gamma) * y[t, alpha]
+            )
+        rows.append([np.sum(vector * term) for term in g])
+    return np.array(rows)
+
+
+def clusters(seed, n=24, spread=0.5):
+    rng = np.random.default_rng(seed)
+    labels = np.arange(n) % 3
+    points = 2 * np.eye(3)[labels] + rng.normal(0, spread, (n, 3))
+    squares = ((points[:, None] - points) ** 2).sum(-1)
+    terms = [Dense(np.exp(-squares / width)) for width in (1, 3, 9)]
+    return Example(Superposition([*terms, Constant(1.0, n)]), labels)
+
+
+def test_z_a_b_and_cost_equal_the_literal_equations():
+    rng = np.random.default_rng(0)
+    basis = Angular(jnp.array(rng.uniform(0, 6, (3, 3))), reach=3.0)
+    labels = [0, 1, 1, 2, -1, 1, 2, 2, 0]
+    g = jax.vmap(lambda unit: basis.interaction(unit).to_dense(5))(jnp.eye(74))
+    z = literal_z(np.asarray(g), labels, 5)
+    example, conditions = Example(basis, np.array(labels), ground=True), PaperConditions(5)
+    rows = conditions(example)
+    np.testing.assert_allclose(rows.z[0].T[rows.weights[0] > 0], z)
+    moments = qco.moments(example, conditions)
+    np.testing.assert_allclose(moments.a, z.T @ z)
+    np.testing.assert_allclose(moments.b(10.0), 2 * 10 * z.sum(0))
+    c = rng.normal(size=74)
+    np.testing.assert_allclose(moments.cost(jnp.array(c), 10.0), ((z @ c + 10) ** 2).sum(), 1e-5)
+
+
+def test_weighted_pair_conditions_with_a_prior_equal_float64_least_squares():
+    rng = np.random.default_rng(1)
+    basis, labels = clusters(0).basis, np.arange(24) % 4 - 1
+    weights, prior = rng.uniform(0.5, 2, 24), rng.normal(size=4)
+    g = np.array([term.to_dense()[0] for term in basis.terms], float)
+    rows, targets = [*np.eye(4) * 3**0.5], [*prior * 3**0.5]
+    for r, s in itertools.combinations(np.flatnonzero(labels >= 0), 2):
+        same = labels[r] == labels[s]
+        root = np.sqrt(weights[r] * weights[s] * (1 if same else 6))
+        rows.append(root * g[:, r, s])
+        targets.append(root * (2 if same else -2))
+    example = Example(basis, labels, weights=weights)
+    found = fit(example, PairConditions(6.0), margin=2.0, ridge=3.0, prior=prior)
+    np.testing.assert_allclose(found, np.linalg.lstsq(rows, targets)[0], rtol=2e-3)
+
+
+def test_float32_solve_survives_columns_of_very_different_size():
+    rng = np.random.default_rng(0)
+    z = (rng.normal(size=(500, 20)) + 10 * rng.normal(size=(500, 1)) + 1) * np.logspace(-3, 3, 20)
+    moments = qco.Moments(jnp.array(z.T @ z), jnp.array(z.sum(0)), jnp.array(500.0))
+    exact = np.linalg.lstsq(z, -np.ones(500), rcond=1e-14)[0]
+    np.testing.assert_allclose(z @ np.asarray(qco.solve(moments, ridge=0.0)), z @ exact, atol=1e-3)
+
+
+def test_full_matrix_stores_patterns_as_attractors():
+    basis, patterns = FullMatrix(6, 4), np.array([[0, 0, 1, 1, 2, -1], [1, 0, 0, -1, 1, 2]])
+    examples = [Example(basis, labels) for labels in patterns]
+    f = basis.interaction(fit(stack(examples), PaperConditions(4), margin=5.0))
+    for example in examples:
+        assert clm.consistent(f, example.target(4), margin=4.9).all()
+        end = clm.solve(
+            f,
+            4,
+            KEY,
+            strengths=1.0 * (example.labels >= 0),
+            start=0.9 * example.target(4) + 0.025,
+            solver=clm.Projected(annealing=None),
+        )
+        assert (end.labels == example.labels).all()
+
+
+def test_moments_add_and_vmap():
+    examples, conditions = [clusters(seed) for seed in range(3)], PaperConditions(4)
+    one, two, three = (qco.moments(example, conditions) for example in examples)
+    whole = qco.moments(stack(examples), conditions)
+    np.testing.assert_allclose((one + two + three).a, whole.a, rtol=1e-5)
+    np.testing.assert_allclose((one + two + three).z, whole.z, rtol=1e-5)
+    each = jax.jit(jax.vmap(lambda example: fit(example, conditions)))(stack(examples))
+    np.testing.assert_allclose(each[1], qco.solve(two), rtol=1e-2, atol=1e-3)
+
+
+def test_descent_reaches_the_closed_form():
+    example = clusters(0)
+    closed, descended = (fit(example, PairConditions(), method) for method in ("qco", "descent"))
+    np.testing.assert_allclose(descended, closed, rtol=5e-3, atol=1e-3)
+
+
+def test_margin_learner_reaches_the_hinge_minimum():
+    example, conditions = clusters(0), PairConditions()
+    z = np.asarray(conditions(example).z[0].T, float)
+
+    def cost(c):
+        return np.maximum(z @ c + 1, 0).sum() + 0.1 * c @ c
+
+    start = np.asarray(fit(example, conditions, ridge=0.1))
+    lowest = minimize(cost, start, method="Nelder-Mead").fun
+    found = fit(example, conditions, "margin", ridge=0.1, training=Training(400, 0.1, 1))
+    assert cost(np.asarray(found)) < 1.01 * lowest < cost(start)
+
+
+@pytest.mark.parametrize("method", ["unrolled", "implicit"])
+def test_learning_through_the_dynamics_repairs_a_bad_start(method):
+    examples, held_out = stack([clusters(seed) for seed in range(4)]), clusters(9, spread=0.3)
+    start = jnp.array([0.0, 1.0, 0.0, -0.02])  # so little inhibition that all is one group
+
+    def right(c):
+        labels = clm.solve(held_out.basis.interaction(c), 4, KEY).labels
+        return (np.equal.outer(labels, labels) == np.equal.outer(*[held_out.labels] * 2)).all()
+
+    training = Training(layers=4, solver=clm.MeanField(1.0))
+    assert not right(start)
+    assert right(fit(examples, PairConditions(), method, start=start, training=training))
+
+
+@pytest.mark.parametrize("through", ["qco", "hinge", "unrolled", "implicit"])
+def test_gradients_equal_finite_differences(through):
+    with jax.enable_x64():
+        example, solver = clusters(0, 12), clm.MeanField(1.0, steps=300, tolerance=0.0)
+
+        def loss(c):
+            if through == "qco":
+                weights = 1 + jnp.tile(c, 3) ** 2
+                weighted = Example(example.basis, example.labels, weights=weights)
+                return fit(weighted, PaperConditions(4), ridge=0.5, prior=c).sum()
+            if through == "hinge":
+                return losses.hinge_loss(c, example, PairConditions(), 1.0)
+            f = example.basis.interaction(c)
+            if through == "unrolled":
+                return losses.grouping_loss(clm.solve(f, 3, KEY, solver=solver).activity, example)
+            return losses.grouping_loss(losses.fixed_point(f, 3, KEY, solver=solver), example)
+
+        c, value = jnp.array([0.5, 1.0, 1.0, -0.8]), jax.jit(loss)
+        slopes = [(value(c + step) - value(c - step)) / 2e-5 for step in 1e-5 * jnp.eye(4)]
+        assert np.abs(slopes).max() > 0.01
+        np.testing.assert_allclose(jax.jit(jax.grad(loss))(c), slopes, rtol=1e-3, atol=1e-5)
+
+
+def test_implicit_gradient_keeps_no_states():
+    example = clusters(0)
+
+    def kept(steps):
+        solver = clm.MeanField(steps=steps)
+        _, pull = jax.vjp(
+            lambda c: losses.fixed_point(example.basis.interaction(c), 3, KEY, solver=solver),
+            jnp.ones(4),
+        )
+        return sum(leaf.size for leaf in jax.tree.leaves(pull))
+
+    assert 0 < kept(10) == kept(1000)
+
+
+def test_grouping_loss_ignores_the_order_of_layers():
+    example = clusters(0)
+    x = jax.nn.softmax(jax.random.normal(KEY, (24, 4)))
+    np.testing.assert_allclose(*(losses.grouping_loss(y, example) for y in (x, x[:, ::-1])), 1e-5)
+    assert losses.grouping_loss(example.target(4), example) < 1e-3 < losses.grouping_loss(x, example)
+
+
+def test_bad_problems_say_what_to_change():
+    example = clusters(0)
+    twice = Example(Superposition([example.basis.terms[0]] * 2), example.labels)
+    with pytest.raises(ValueError, match="singular.*ridge"):
+        fit(twice, PairConditions(), ridge=0.0)
+    with pytest.raises(ValueError, match="layers must be at least 4"):
+        fit(example, PaperConditions(3))
+    with pytest.raises(ValueError, match="labels"):
+        Example(example.basis, np.zeros(5))
+    with pytest.raises(ValueError, match="prior must have shape"):
+        fit(example, PairConditions(), prior=np.ones(2))
+    with pytest.raises(ValueError, match="method must be one of"):
+        fit(example, PairConditions(), "adam")
