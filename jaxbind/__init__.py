@@ -1,0 +1,54 @@
+"""Feature binding in JAX, and cell segmentation with it.
+
+Names load on first use, so that `jaxbind --help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxbind.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from jaxbind.dynamics import clm
+    from jaxbind.metrics import Score, score
+    from jaxbind.tasks.cells.api import learn, segment
+    from jaxbind.tasks.cells.batch import segment_files
+    from jaxbind.tasks.cells.model import Model, load_model
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Model",
+    "Score",
+    "clm",
+    "learn",
+    "load_model",
+    "score",
+    "segment",
+    "segment_files",
+]
+
+_HOMES = {
+    "Model": "tasks.cells.model",
+    "Score": "metrics",
+    "learn": "tasks.cells.api",
+    "load_model": "tasks.cells.model",
+    "score": "metrics",
+    "segment": "tasks.cells.api",
+    "segment_files": "tasks.cells.batch",
+}
+_MODULES = {"clm": "dynamics.clm"} | {
+    name: name for name in ("interactions", "io", "learning", "plots", "synthetic")
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxbind.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxbind.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxbind' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_MODULES})

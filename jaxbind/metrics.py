@@ -1,7 +1,8 @@
 """How well predicted cells match the true ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from jaxtyping import Int, Integer
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-__all__ = ["THRESHOLDS", "Score", "score_labels"]
+from jaxbind.io import read_mask, regions
+from jaxbind.io.folders import pair_predictions
+from jaxbind.io.labelled import Sources, is_path, pair_up
+
+__all__ = ["THRESHOLDS", "Score", "score", "score_labels"]
 
 THRESHOLDS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9)
 
@@ -45,7 +50,12 @@ class Score:
     def to_dict(self) -> dict[str, Any]:
         """All figures as plain data, as `jaxbind score --json` prints them."""
         rows = [
-            {"iou": iou, "ap_pooled": self.ap(iou), "ap_mean": self.mean_ap(iou), "f1": self.f1(iou)}
+            {
+                "iou": iou,
+                "ap_pooled": self.ap(iou),
+                "ap_mean": self.mean_ap(iou),
+                "f1": self.f1(iou),
+            }
             | dict(zip(("tp", "fp", "fn"), self._at(iou).sum(0).tolist(), strict=True))
             for iou in THRESHOLDS
         ]
@@ -81,7 +91,9 @@ def _count(truth: np.ndarray, predicted: np.ndarray) -> list[tuple[int, int, int
     return counts
 
 
-def score_labels(pairs: Iterable[tuple[Integer[np.ndarray, "..."], Integer[np.ndarray, "..."]]]) -> Score:
+def score_labels(
+    pairs: Iterable[tuple[Integer[np.ndarray, "..."], Integer[np.ndarray, "..."]]],
+) -> Score:
     """Match cells one to one in each (truth, prediction) pair of label arrays.
 
     Pixels with a negative truth are left out, and so are predicted cells that lie half or more
@@ -91,3 +103,23 @@ def score_labels(pairs: Iterable[tuple[Integer[np.ndarray, "..."], Integer[np.nd
     if not counts:
         raise ValueError("there is no image to score")
     return Score(np.array(counts))
+
+
+def score(truth: Sources, predicted: Sources, *, unlabelled: int | None = None) -> Score:
+    """Score predicted labels against true ones, both read by `jaxbind.io.read_mask`.
+
+    Give two folders or files, paired by name; two arrays; or two lists. Each plane of a stack
+    counts as an image. `unlabelled` is a value that marks the truth's unlabelled pixels.
+    """
+
+    def planes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for true, found in pair_up(truth, predicted, pair_predictions):
+            if is_path(true) and Path(true).suffix.lower() in regions.SUFFIXES:
+                found = read_mask(found)
+                true = read_mask(true, found.shape)
+            else:
+                true = read_mask(true, unlabelled=unlabelled)
+                found = read_mask(found, true.shape)
+            yield from ((true[index], found[index]) for index in np.ndindex(true.shape[:-2]))
+
+    return score_labels(planes())

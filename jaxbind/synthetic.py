@@ -9,7 +9,9 @@ from scipy import ndimage
 __all__ = ["tissue"]
 
 
-def _scatter(rng: np.random.Generator, shape: tuple[int, int], gap: float, count: int) -> np.ndarray:
+def _scatter(
+    rng: np.random.Generator, shape: tuple[int, int], gap: float, count: int
+) -> np.ndarray:
     """Up to `count` centres at least `gap` apart, half of them placed against an earlier one."""
     centres = np.empty((0, 2))
     for _ in range(30 * count):
@@ -31,7 +33,9 @@ def _outline_cells(
     count = max(1, round(density * shape[0] * shape[1] / (np.pi * diameter**2 / 4)))
     labels, nearest = np.zeros(shape, np.int32), np.ones(shape)
     for number, centre in enumerate(_scatter(rng, shape, 0.85 * diameter, count), 1):
-        window = tuple(slice(max(0, int(c - 1.2 * diameter)), int(c + 1.2 * diameter)) for c in centre)
+        window = tuple(
+            slice(max(0, int(c - 1.2 * diameter)), int(c + 1.2 * diameter)) for c in centre
+        )
         y, x = np.indices(nearest[window].shape)
         y, x = y + window[0].start - centre[0], x + window[1].start - centre[1]
         wobble = sum(

@@ -17,7 +17,9 @@ def planted(seed, n=8):
     rng = np.random.default_rng(seed)
     groups = rng.integers(3, size=n)
     noise = rng.normal(0, 0.25, (n, n))
-    return np.where(groups[:, None] == groups, 1.0, -0.7) + noise + noise.T, rng.uniform(0.7, 1.3, n)
+    return np.where(groups[:, None] == groups, 1.0, -0.7) + noise + noise.T, rng.uniform(
+        0.7, 1.3, n
+    )
 
 
 def together(labels):
@@ -111,7 +113,9 @@ def test_annealing_starts_at_the_most_positive_eigenvalue():
     matrix = planted(0, 60)[0] - 3
     eigenvalues = np.linalg.eigvalsh(matrix)
     assert -eigenvalues[0] > eigenvalues[-1]
-    np.testing.assert_allclose(clm._largest_eigenvalue(Dense(matrix), 2), eigenvalues[-1], rtol=1e-3)
+    np.testing.assert_allclose(
+        clm._largest_eigenvalue(Dense(matrix), 2), eigenvalues[-1], rtol=1e-3
+    )
 
 
 def test_own_points_under_jit_vmap_and_grad():

@@ -79,7 +79,7 @@ def test_angular_is_the_papers_74_templates():
 
 
 def product_terms(first, middle, second, offset, ring):
-    return [first[0] * second[0], middle[1] * jnp.hypot(*offset)]
+    return jnp.stack([first[0] * second[0], middle[1] * jnp.hypot(*offset)])
 
 
 @pytest.mark.parametrize(

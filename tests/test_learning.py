@@ -193,7 +193,9 @@ def test_grouping_loss_ignores_the_order_of_layers():
     example = clusters(0)
     x = jax.nn.softmax(jax.random.normal(KEY, (24, 4)))
     np.testing.assert_allclose(*(losses.grouping_loss(y, example) for y in (x, x[:, ::-1])), 1e-5)
-    assert losses.grouping_loss(example.target(4), example) < 1e-3 < losses.grouping_loss(x, example)
+    assert (
+        losses.grouping_loss(example.target(4), example) < 1e-3 < losses.grouping_loss(x, example)
+    )
 
 
 def test_bad_problems_say_what_to_change():

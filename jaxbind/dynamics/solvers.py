@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbind._fusion import once
 from jaxbind.interactions import Interaction
 
 
@@ -50,11 +51,13 @@ def _planes(values: Float[Array, "n layers"]) -> list[Array]:
 
 
 def _below_top(values: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
-    top = functools.reduce(jnp.maximum, _planes(values))
-    return values - jax.lax.stop_gradient(top)[:, None]
+    top = once(lambda: functools.reduce(jnp.maximum, _planes(jax.lax.stop_gradient(values))))
+    return values - top[:, None]
 
 
-def project(values: Float[Array, "n layers"], totals: Float[Array, " n"]) -> Float[Array, "n layers"]:
+def project(
+    values: Float[Array, "n layers"], totals: Float[Array, " n"]
+) -> Float[Array, "n layers"]:
     """The nearest non-negative rows that sum to `totals`, by Michelot's iteration."""
 
     def raised(values: Array, totals: Array, level: Array) -> Array:
@@ -100,7 +103,8 @@ class Projected(Solver):
         x = state.activity
         force = network.interaction.apply(x) - inhibition * x
         rate = 1 / (network.magnitude[:, None] + inhibition + 1e-12)
-        return project(x + self.momentum * (x - state.previous) + rate * force, network.strengths)
+        moved = x + self.momentum * (x - state.previous) + rate * force
+        return project(moved, network.strengths)
 
 
 class MeanField(Solver):

@@ -1,14 +1,13 @@
-"""Fixed image filters. Each takes one plane, or a stack of them, and mirrors nothing at the edge:
-windows are cut there."""
+"""Fixed image filters. Windows are cut at the image's edge."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 _NEIGHBOURS = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
-def smooth(image: Float[Array, "*stack h w"], sigma: float) -> Float[Array, "*stack h w"]:
+def smooth(image: Float[Array, "*stack h w"], sigma: ArrayLike) -> Float[Array, "*stack h w"]:
     """Gaussian blur, as two matrix products: the fastest form on every device at tile size."""
 
     def kernel(size: int) -> Array:

@@ -67,7 +67,9 @@ class Angular(Basis):
 
     def _offsets(self) -> list[tuple[int, int]]:
         span = range(-int(self.reach), int(self.reach) + 1)
-        return [(y, x) for y in span for x in span if (y, x) > (0, 0) and np.hypot(y, x) < self.reach]
+        return [
+            (y, x) for y in span for x in span if (y, x) > (0, 0) and np.hypot(y, x) < self.reach
+        ]
 
     def _edges(self) -> tuple[Array, Array, Array, Array]:
         """For each offset and pixel: both ends, whether the pair exists, and its template."""

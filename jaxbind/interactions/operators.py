@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxbind._checks import check_finite, check_shape, known
+from jaxbind._fusion import once
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 _MOST_UNROLLED = 24  # offsets; beyond this a loop compiles much faster and runs nearly as fast
@@ -161,7 +162,7 @@ class Stencil(Interaction):
         )[0]
 
     def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
-        return self._spread(self.weights, activity)
+        return once(lambda: self._spread(self.weights, activity))
 
     def magnitude(self) -> Float[Array, " n"]:
         return self._spread(jnp.abs(self.weights), jnp.ones((self.size, 1)))[:, 0]

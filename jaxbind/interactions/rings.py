@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbind._fusion import once
 from jaxbind.interactions.bases import Basis, Pairs
-from jaxbind.interactions.operators import Interaction, Stencil, has_neighbour
+from jaxbind.interactions.operators import Stencil, has_neighbour
 
-PairTerms = Callable[[Array, Array, Array, Array, Array], Sequence[Array]]
+PairTerms = Callable[[Array, Array, Array, Array, Array], Array]
 _WAYS = 4
 
 
@@ -22,9 +23,10 @@ def ring_offsets(radii: Sequence[int]) -> list[tuple[int, int]]:
 
 
 class Rings(Basis):
-    """`terms(first, middle, second, offset, ring)` lists the terms for all pairs at one offset.
+    """`terms(first, middle, second, offset, ring)` stacks the terms for all pairs on one ring.
 
-    Its first three arguments are `features` seen from one end, halfway and the other end.
+    Its first three arguments are `features` seen from one end, halfway and the other end, shaped
+    (channels, 4, h, w) for the ring's four offsets; `offset` is (2, 4, 1, 1), down and right.
     Coefficients run ring by ring. Terms are computed when needed and never stored.
     """
 
@@ -32,40 +34,46 @@ class Rings(Basis):
     terms: PairTerms
     radii: tuple[int, ...] = eqx.field(static=True)
 
-    def _map(self, use: Callable[[Sequence[Array], Array], Array]) -> Array:
-        """Stack `use(terms, ring)` over the offsets."""
-        reach, shape = max(self.radii), self.features.shape
+    def _map(self, use: Callable[[Array, Array], Array]) -> Array:
+        """Stack `use(terms, ring)` over the rings; the terms are shaped (terms, ways, h, w)."""
+        reach, (channels, h, w) = max(self.radii), self.features.shape
         padded = jnp.pad(self.features, ((0, 0), (reach, reach), (reach, reach)), mode="edge")
 
-        def seen_from(offset: Array) -> Array:
-            return jax.lax.dynamic_slice(padded, (0, reach + offset[0], reach + offset[1]), shape)
+        def seen_from(offsets: Array) -> Array:
+            corners = [
+                (0, reach + offsets[way, 0], reach + offsets[way, 1]) for way in range(_WAYS)
+            ]
+            views = [jax.lax.dynamic_slice(padded, at, (channels, h, w)) for at in corners]
+            return jnp.stack(views, 1)
 
-        def at(offset: Array, ring: Array) -> Array:
-            middle = (seen_from(offset // 2) + seen_from(offset - offset // 2)) / 2
-            ends = self.features, middle, seen_from(offset)
-            return use(self.terms(*ends, offset.astype(float), ring), ring)
+        def on_ring(offsets: Array, ring: Array) -> Array:
+            first = jnp.broadcast_to(self.features[:, None], (channels, _WAYS, h, w))
+            halves = offsets // 2, offsets - offsets // 2
+            middle = (once(lambda: seen_from(halves[0])) + once(lambda: seen_from(halves[1]))) / 2
+            second, ways = (
+                once(lambda: seen_from(offsets)),
+                offsets.T[..., None, None].astype(float),
+            )
+            return use(self.terms(first, middle, second, ways, ring), ring)
 
-        offsets = jnp.array(ring_offsets(self.radii))
-        return jax.lax.map(lambda x: at(*x), (offsets, jnp.arange(len(offsets)) // _WAYS))
+        offsets = jnp.array(ring_offsets(self.radii)).reshape(-1, _WAYS, 2)
+        return jax.lax.map(lambda x: on_ring(*x), (offsets, jnp.arange(len(offsets))))
 
     @property
     def count(self) -> int:
-        ends = (self.features,) * 3
-        terms = eqx.filter_eval_shape(self.terms, *ends, jnp.ones(2), jnp.zeros((), int))
-        return len(self.radii) * len(terms)
+        ends = (jnp.zeros((len(self.features), 1, 1, 1)),) * 3
+        terms = eqx.filter_eval_shape(self.terms, *ends, jnp.ones((2, 1, 1, 1)), jnp.zeros((), int))
+        return len(self.radii) * terms.shape[0]
 
-    def interaction(self, coefficients: Float[Array, " k"]) -> Interaction:
+    def interaction(self, coefficients: Float[Array, " k"]) -> Stencil:
         table = coefficients.reshape(len(self.radii), -1)
-
-        def weigh(terms: Sequence[Array], ring: Array) -> Array:
-            row = table[ring]
-            return jnp.asarray(sum(row[j] * term for j, term in enumerate(terms)))
-
-        return Stencil(self._map(weigh), ring_offsets(self.radii))
+        weights = self._map(
+            lambda terms, ring: jnp.tensordot(table[ring], terms, 1, precision="highest")
+        )
+        return Stencil(weights.reshape(-1, *weights.shape[2:]), ring_offsets(self.radii))
 
     def pairs(self) -> Pairs:
         rings, (_, h, w), offsets = len(self.radii), self.features.shape, ring_offsets(self.radii)
-        terms = self._map(lambda terms, _: jnp.stack(terms)).reshape(rings, _WAYS, -1, h * w)
         exists = has_neighbour(offsets, (h, w)).reshape(len(offsets), -1)
         first = jnp.broadcast_to(jnp.arange(h * w), exists.shape)
         second = jnp.where(exists, first + jnp.array([[y * w + x] for y, x in offsets]), first)
@@ -73,5 +81,5 @@ class Rings(Basis):
             first.reshape(rings, -1),
             second.reshape(rings, -1),
             exists.reshape(rings, -1),
-            terms.swapaxes(1, 2).reshape(rings, -1, _WAYS * h * w),
+            self._map(lambda terms, _: terms.reshape(len(terms), -1)),
         )

@@ -109,7 +109,9 @@ def _train(
 
     def loss(point: Array, key: PRNGKeyArray) -> Array:
         c, keys = coefficients(point), jax.random.split(key, training.batch + 1)
-        chosen = jax.random.categorical(keys[0], jnp.where(useful, 0.0, -1e9), shape=(training.batch,))
+        chosen = jax.random.categorical(
+            keys[0], jnp.where(useful, 0.0, -1e9), shape=(training.batch,)
+        )
         each = jax.lax.map(lambda x: on_example(c, *x), (chosen, keys[1:]))
         return (useful.sum() * each.mean() + jnp.sum(ridge * ((c - prior) / margin) ** 2)) / total
 
@@ -132,6 +134,7 @@ def fit(
     start: ArrayLike | None = None,
     training: Training | None = None,
     key: PRNGKeyArray | None = None,
+    moments: qco.Moments | None = None,
 ) -> Float[Array, " k"]:
     """Learn the basis's coefficients from one example or a stack. Can be jitted and vmapped.
 
@@ -148,10 +151,11 @@ def fit(
             `descent`, which begins at the prior.
         training: settings of the gradient learners. `descent` takes 50 of its cheap steps for each.
         key: seeds the choice of examples and the dynamics' noise.
+        moments: the examples' `qco.moments`, if you have them already.
     """
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {', '.join(get_args(Method))}, not {method!r}")
-    moments = qco.moments(examples, conditions)
+    moments = qco.moments(examples, conditions) if moments is None else moments
     if method == "qco":
         return qco.solve(moments, margin=margin, ridge=ridge, prior=prior)
     prior, training = qco.check_problem(moments, ridge, prior), training or Training()

@@ -52,13 +52,17 @@ def _accumulate(examples: Example, conditions: Conditions) -> Moments:
     if examples.labels.ndim == 1:
         return of(examples)
     arrays, rest = eqx.partition(examples, eqx.is_array)
-    shapes = jax.eval_shape(lambda x: of(eqx.combine(jax.tree.map(lambda y: y[0], x), rest)), arrays)
+    shapes = jax.eval_shape(
+        lambda x: of(eqx.combine(jax.tree.map(lambda y: y[0], x), rest)), arrays
+    )
     zero = jax.tree.map(jnp.zeros_like, shapes)
 
     def add(total: Moments, one: Example) -> tuple[Moments, None]:
         # Unlabelled examples, which pad a stack to a size already compiled, cost nothing.
         labelled = jnp.any(one.labels >= 0)
-        return total + jax.lax.cond(labelled, lambda: of(eqx.combine(one, rest)), lambda: zero), None
+        return total + jax.lax.cond(
+            labelled, lambda: of(eqx.combine(one, rest)), lambda: zero
+        ), None
 
     return jax.lax.scan(add, zero, arrays)[0]
 

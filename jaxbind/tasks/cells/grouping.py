@@ -89,7 +89,9 @@ def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
     layers = (graph.components > 0).astype(np.int32)
     for page in pack(graph.components * (inhibition > _SLIGHT)[graph.components]):
         weights = graph.weights.take(np.searchsorted(graph.pixels, page.source), 1, mode="clip")
-        layers.flat[page.source[page.core]] = 1 + np.asarray(_bind_page(weights, page.piece))[page.core]
+        layers.flat[page.source[page.core]] = (
+            1 + np.asarray(_bind_page(weights, page.piece))[page.core]
+        )
     return np.asarray(measure.label(layers, connectivity=1))
 
 

@@ -1,17 +1,31 @@
-"""What is learned about one kind of image."""
+"""What is learned about one kind of image, and how it is stored."""
+
+import functools
+from pathlib import Path
+from typing import Any, Literal
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbind.features.network import SizeNetwork
-from jaxbind.interactions.cells import CellBasis
+from jaxbind.errors import InputError
+from jaxbind.features.network import FeatureNetwork, SizeNetwork
+from jaxbind.interactions.cells import CellBasis, FilterBasis, NeuralBasis
+from jaxbind.io.files import PathLike, reading
+from jaxbind.io.models import Arrays, read_model, write_model
+
+BasisName = Literal["angular", "filters", "neural"]
+SHIPPED = Path(__file__).parents[2] / "weights" / "nuclei.safetensors"
 
 
 class Model(eqx.Module):
     """A basis and its coefficients. Made by `jaxbind.learn` and `jaxbind.load_model`.
 
     Attributes:
-        pixel_coefficients: of the ground layer's self-coupling; empty for `angular`.
+        pixel_coefficients: of the ground layer's self-coupling; for `angular`, the intensity
+            below which a pixel is left out.
         pair_coefficients: of the lateral interaction; for `angular`, the paper's 74.
         diameter: of a typical cell in pixels; None if it is estimated for each image.
         channel: the one that was learned from, in images that have several.
@@ -25,3 +39,95 @@ class Model(eqx.Module):
     channel: int | None = None
     inverted: bool = False
     _sizer: SizeNetwork | None = None
+
+    @property
+    def basis(self) -> BasisName:
+        if self._basis is None:
+            return "angular"
+        return "neural" if isinstance(self._basis, NeuralBasis) else "filters"
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, with its network's weights, so that it outlives the shipped one."""
+        write_model(path, *contents(self))
+
+
+def _parts(
+    basis: CellBasis | None, pixel: Any, pair: Any, sizer: SizeNetwork | None
+) -> dict[str, Any]:
+    network = basis.network if isinstance(basis, NeuralBasis) else None
+    return {
+        "pixel_coefficients": pixel,
+        "pair_coefficients": pair,
+        "network": network,
+        "sizer": sizer,
+    }
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def contents(model: Model) -> tuple[Arrays, dict[str, Any]]:
+    """The arrays and the settings that a model's file holds."""
+    parts = _parts(model._basis, model.pixel_coefficients, model.pair_coefficients, model._sizer)
+    arrays = {
+        _name(path): np.asarray(leaf, np.float32) for path, leaf in jax.tree.leaves_with_path(parts)
+    }
+    settings = {name: getattr(model, name) for name in ("basis", "diameter", "channel", "inverted")}
+    return arrays, {"task": "cells", **settings}
+
+
+def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
+    key = jax.random.key(0)
+    sizer = SizeNetwork(key) if with_sizer else None
+    if name == "angular":
+        return _parts(None, jnp.zeros((1, 1)), jnp.zeros(74), sizer)
+    basis = NeuralBasis(FeatureNetwork(key)) if name == "neural" else FilterBasis()
+    return _parts(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count), sizer)
+
+
+def _restore(arrays: Arrays, settings: dict[str, Any]) -> Model:
+    name, diameter, channel = settings["basis"], settings["diameter"], settings["channel"]
+    if settings["task"] != "cells" or name not in ("angular", "filters", "neural"):
+        raise InputError(f"is a {name} model for {settings['task']}, which this jaxbind cannot use")
+    if not (diameter is None or 0 < diameter < np.inf) or not isinstance(channel, int | None):
+        raise InputError("the model is damaged (its diameter or channel is impossible)")
+
+    def stored(path: tuple, like: Any) -> Array:
+        array = arrays.get(_name(path))
+        if array is None or array.shape != like.shape or not np.isfinite(array).all():
+            raise InputError(f"the model is damaged ({_name(path)} is missing, misshapen or NaN)")
+        return jax.device_put(array.astype(np.float32))
+
+    parts = jax.tree.map_with_path(
+        stored, eqx.filter_eval_shape(_empty_parts, name, diameter is None)
+    )
+    basis = {"angular": None, "filters": FilterBasis(), "neural": NeuralBasis(parts["network"])}[
+        name
+    ]
+    coefficients = parts["pixel_coefficients"], parts["pair_coefficients"]
+    return Model(
+        basis, *coefficients, diameter, channel, bool(settings["inverted"]), parts["sizer"]
+    )
+
+
+@functools.cache
+def _shipped() -> Model:
+    return load_model(SHIPPED)
+
+
+def load_model(path: PathLike | None = None) -> Model:
+    """Read a model file, or without a path the shipped nuclei model.
+
+    Raises:
+        InputError: if the file is damaged, or is no model.
+    """
+    if path is None:
+        return _shipped()
+    stored = read_model(Path(path))
+    with reading(Path(path), "a jaxbind model"):
+        return _restore(*stored)
+
+
+def as_model(model: Model | PathLike | None) -> Model:
+    return model if isinstance(model, Model) else load_model(model)

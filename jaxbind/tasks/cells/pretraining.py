@@ -25,7 +25,7 @@ class Targets(NamedTuple):
     image: Float[Array | np.ndarray, "h w"]
     inside: Bool[Array | np.ndarray, "h w"]
     depth: Float[Array | np.ndarray, "h w"]
-    near: Bool[Array | np.ndarray, "h w"]  # cells grown by 2 px: a generous figure must group too
+    cells: Integer[Array | np.ndarray, "h w"]  # grown by 2 px: a generous figure must group too
     to_centre: Float[Array | np.ndarray, "2 h w"]
     weight: Float[Array | np.ndarray, "h w"]  # 0 where unlabelled, more on small cells
     ends: Integer[Array | np.ndarray, "2 2 pairs"]  # end, axis, pair
@@ -57,10 +57,10 @@ def _draw_pairs(
     return np.stack([first, second])[..., keep], rings[keep], weights[keep]
 
 
-def draw_targets(crops: Crops, rng: np.random.Generator) -> Targets:
+def draw_targets(crops: Crops, rng: np.random.Generator, source: int | None = None) -> Targets:
     """A random crop with its targets."""
     diameter = WORKING_DIAMETER * float(np.exp(rng.normal(0, 0.18)))
-    image, mask, inside = crops.draw(rng, _SIDE, diameter)
+    image, mask, inside = crops.draw(rng, _SIDE, diameter, source)
     figure, cells = mask > 0, np.maximum(mask, 0)
     areas = np.maximum(np.bincount(cells.ravel()), 1)
     grid = np.indices(mask.shape)
@@ -76,24 +76,32 @@ def draw_targets(crops: Crops, rng: np.random.Generator) -> Targets:
         restain(rng, image, mask, diameter),
         inside,
         np.clip(depth / channels.DEPTH_UNIT, -1, 1).astype(np.float32),
-        cells > 0,
+        cells,
         ((centres[:, cells] - grid) / channels.CENTRE_UNIT).astype(np.float32),
         (weight * (mask >= 0)).astype(np.float32),
         *_draw_pairs(rng, cells),
     )
 
 
-def pretraining_loss(network: FeatureNetwork, targets: Targets) -> Float[Array, ""]:
-    """The loss on one crop."""
-    image, inside, depth, near, to_centre, weight, ends, rings, together = map(jnp.asarray, targets)
-    outputs = network(image, inside)[..., : channels.HIDDEN.start]
+def output_loss(
+    network: FeatureNetwork, features: Float[Array, "h w 26"], targets: Targets
+) -> Float[Array, ""]:
+    """The loss of the network's features on one crop."""
+    _, _, depth, cells, to_centre, weight, ends, rings, together = map(jnp.asarray, targets)
+    outputs = features[..., : channels.HIDDEN.start]
     planes = jnp.moveaxis(outputs, -1, 0)
     figure = optax.sigmoid_binary_cross_entropy(planes[channels.FIGURE], 1.0 * (depth > 0))
     depth_error = optax.huber_loss(planes[channels.DEPTH], depth, delta=0.2) / 0.2
     miss = planes[channels.TO_CENTRE] - to_centre
-    centre_error = jnp.where(near, jnp.sqrt(miss[0] ** 2 + miss[1] ** 2 + 0.01), 0.0)
+    centre_error = jnp.where(cells > 0, jnp.sqrt(miss[0] ** 2 + miss[1] ** 2 + 0.01), 0.0)
     first, second = outputs.at[ends[:, 0], ends[:, 1]].get(mode="clip")
     offsets = (ends[1] - ends[0]).T.astype(float)
     score = jax.vmap(channels.pair_score)(network.pair_weights[rings], first, second, offsets)
     pairs = jnp.sum(jnp.abs(together) * jax.nn.softplus(-jnp.sign(together) * score))
     return jnp.mean(weight * (figure + 0.5 * depth_error + 0.7 * centre_error)) + 3 * pairs
+
+
+def pretraining_loss(network: FeatureNetwork, targets: Targets) -> Float[Array, ""]:
+    return output_loss(
+        network, network(jnp.asarray(targets.image), jnp.asarray(targets.inside)), targets
+    )

@@ -4,6 +4,9 @@ import numpy as np
 from jaxtyping import Float, Integer, Real
 from scipy import ndimage
 
+from jaxbind.errors import InputError
+from jaxbind.io.files import MOST_PLANE_PIXELS
+
 WORKING_DIAMETER = 18.0  # px; images are rescaled so that the median cell has this size
 
 
@@ -51,7 +54,10 @@ def antialias(image: Float[np.ndarray, "h w"], zoom: float) -> Float[np.ndarray,
 
 
 def working_shape(shape: tuple[int, ...], zoom: float) -> tuple[int, int]:
-    return max(1, round(shape[0] * zoom)), max(1, round(shape[1] * zoom))
+    h, w = (max(1, round(size * zoom)) for size in shape)
+    if h * w > MOST_PLANE_PIXELS:
+        raise InputError("is too large for cells so small; split it, or set a larger --diameter")
+    return h, w
 
 
 def _centres(source: int, target: int) -> Float[np.ndarray, " target"]:
@@ -75,9 +81,13 @@ def resize(image: Float[np.ndarray, "h w"], shape: tuple[int, int]) -> Float[np.
     return image
 
 
-def resize_mask(mask: Integer[np.ndarray, "h w"], shape: tuple[int, int]) -> Integer[np.ndarray, "h2 w2"]:
+def resize_mask(
+    mask: Integer[np.ndarray, "h w"], shape: tuple[int, int]
+) -> Integer[np.ndarray, "h2 w2"]:
     """Nearest-neighbour resampling."""
-    rows, columns = (np.rint(_centres(*sizes)).astype(int) for sizes in zip(mask.shape, shape, strict=True))
+    rows, columns = (
+        np.rint(_centres(*sizes)).astype(int) for sizes in zip(mask.shape, shape, strict=True)
+    )
     return mask[np.ix_(rows, columns)]
 
 
@@ -102,3 +112,9 @@ def restore_labels(
         votes = [((corners == corner) * shares).sum(0) * (corner > 0) for corner in corners]
         restored[y, x] = np.take_along_axis(corners, np.argmax(votes, 0)[None], 0)[0]
     return restored
+
+
+def halve(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h2 w2"]:
+    """The mean of each 2×2 block."""
+    image = image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2]
+    return (image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]) / 4

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
@@ -11,7 +12,7 @@ from skimage import measure
 from tqdm import tqdm
 
 from jaxbind.interactions.cells import CellBasis
-from jaxbind.tasks.cells import grouping, tiles
+from jaxbind.tasks.cells import angular, grouping, tiles
 from jaxbind.tasks.cells.model import Model
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize, restore_labels, working_shape
 
@@ -19,10 +20,20 @@ Grouper = Callable[[grouping.Graph], np.ndarray]
 
 
 @eqx.filter_jit
-def _analyse(basis: CellBasis, coefficients: Array, image: Array, inside: Array) -> tuple[Array, Array]:
-    features = basis.describe(image, inside)
-    terms = basis.pixel_terms(features)
-    fields = jnp.stack([sum(c[j] * term for j, term in enumerate(terms)) for c in coefficients])
+def describe(basis: CellBasis, image: Array, inside: Array) -> Array:
+    return basis.describe(image, inside)
+
+
+@eqx.filter_jit
+def _analyse(basis: CellBasis, coefficients: Array, features: Array) -> tuple[Array, Array]:
+    def on_band(band: Array) -> Array:  # a band at a time keeps the terms in the cache
+        return jnp.tensordot(coefficients, basis.pixel_terms(band), 1, precision="highest")
+
+    _, h, w = features.shape
+    bands = jax.lax.map(
+        lambda i: on_band(jax.lax.dynamic_slice_in_dim(features, i, 16, 1)), jnp.arange(0, h, 16)
+    )
+    fields = bands.swapaxes(0, 1).reshape(-1, h, w)
     return fields[0], basis.pair_features(features, fields)
 
 
@@ -30,7 +41,7 @@ def analyse(
     basis: CellBasis, coefficients: Float[Array, "fields terms"], tile: Float[np.ndarray, "h w"]
 ) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "channels h w"]]:
     """The ground's self-coupling, negative on the figure, and the features for pairs."""
-    ground, features = _analyse(basis, coefficients, *tiles.pad(tile))
+    ground, features = _analyse(basis, coefficients, describe(basis, *tiles.pad(tile)))
     h, w = tile.shape
     return np.array(ground)[:h, :w], np.asarray(features)[:, :h, :w]
 
@@ -39,7 +50,9 @@ def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
     """Give each cell the ground that it alone encloses, in place."""
     gaps = np.asarray(measure.label(labels == 0, connectivity=1))
     for number, box in enumerate(ndimage.find_objects(gaps), 1):
-        if all(side.start > 0 and side.stop < size for side, size in zip(box, gaps.shape, strict=True)):
+        if all(
+            side.start > 0 and side.stop < size for side, size in zip(box, gaps.shape, strict=True)
+        ):
             around = tuple(slice(side.start - 1, side.stop + 1) for side in box)
             hole = gaps[around] == number
             shore = labels[around][ndimage.binary_dilation(hole) & ~hole]
@@ -47,10 +60,17 @@ def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
                 labels[around][hole], ground[around][hole] = shore[0], -1
 
 
-def _cells_of_tile(model: Model, tile: np.ndarray, grouper: Grouper) -> tuple[np.ndarray, np.ndarray]:
-    assert model._basis is not None
-    ground, features = analyse(model._basis, model.pixel_coefficients, tile)
-    labels = grouper(grouping.interactions(model._basis, model.pair_coefficients, features, ground < 0))
+def _cells_of_tile(
+    model: Model, tile: np.ndarray, grouper: Grouper
+) -> tuple[np.ndarray, np.ndarray]:
+    if model._basis is None:
+        labels = angular.bind(model.pair_coefficients, float(model.pixel_coefficients[0, 0]), tile)
+        ground = np.where(labels > 0, -1.0, 1.0)
+    else:
+        ground, features = analyse(model._basis, model.pixel_coefficients, tile)
+        labels = grouper(
+            grouping.interactions(model._basis, model.pair_coefficients, features, ground < 0)
+        )
     labels = labels * (np.bincount(labels.ravel()) >= grouping.SMALLEST)[labels]
     _fill_holes(labels, ground)
     return labels, ground
@@ -65,7 +85,9 @@ def stitch(
     """Labels and ground coupling of a whole image. A cell is taken whole from the first tile
     whose core it reaches into by a fifth, so none is cut at a seam or counted twice."""
     labels, ground, count = np.zeros(image.shape, np.int32), np.ones(image.shape, np.float32), 0
-    for window, core in tqdm(cover, "tiles", leave=False, delay=2, disable=not progress):
+    for window, core in tqdm(
+        cover, "tiles", leave=False, delay=2, disable=None if progress and len(cover) > 1 else True
+    ):
         found, coupling = cells_of(image[window])
         areas = np.bincount(found.ravel())
         in_core = np.bincount(found[core].ravel(), minlength=len(areas))
@@ -87,8 +109,11 @@ def segment_plane(
     progress: bool = False,
 ) -> Integer[np.ndarray, "h w"]:
     """Number the cells of a normalised image from 1."""
-    working = resize(image, working_shape(image.shape, WORKING_DIAMETER / diameter))
-    cover = tiles.cover(working.shape)
+    size, tiling = WORKING_DIAMETER, ()
+    if model.basis == "angular":
+        size, tiling = angular.DIAMETER, (angular.TILE, angular.MARGIN)
+    working = resize(image, working_shape(image.shape, size / diameter))
+    cover = tiles.cover(working.shape, *tiling)
     found = stitch(working, cover, lambda tile: _cells_of_tile(model, tile, grouper), progress)
     labels = restore_labels(*found, image.shape)
     present = np.zeros(labels.max() + 1, bool)

@@ -11,7 +11,7 @@ from skimage.measure import block_reduce
 from jaxbind.features.network import STRIDE, SizeNetwork
 from jaxbind.tasks.cells import tiles
 from jaxbind.tasks.cells.crops import Crops, restain
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, halve
 
 _READABLE = 6.0, 32.0  # px; larger cells are read from a halved image
 _LEVELS = 4
@@ -23,11 +23,6 @@ _CROP = 64
 @eqx.filter_jit
 def _read(network: SizeNetwork, image: Array, inside: Array) -> Array:
     return network(image, inside)
-
-
-def _halve(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h2 w2"]:
-    image = image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2]
-    return (image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]) / 4
 
 
 def estimate_diameter(network: SizeNetwork, image: Float[np.ndarray, "h w"]) -> float:
@@ -42,7 +37,7 @@ def estimate_diameter(network: SizeNetwork, image: Float[np.ndarray, "h w"]) -> 
             sizes.append(size + level * np.log(2))
             # Between counting cells, 1, and counting their area, 4 ** level.
             votes.append(3.0**level / (1 + np.exp(-np.clip(odds, -20, 20))) ** 3)
-        image = _halve(image)
+        image = halve(image)
     sizes, votes = np.concatenate(sizes), np.concatenate(votes)
     backing, edges = np.histogram(sizes, 100, (-1.5, 3.0), weights=votes)
     best = edges[ndimage.gaussian_filter1d(backing, 4).argmax()]

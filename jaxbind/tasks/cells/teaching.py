@@ -1,7 +1,7 @@
 """Learn a cell basis's coefficients from labelled images: first the figure, then the pairs."""
 
+import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,110 +9,46 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Array
 from scipy import ndimage
+from tqdm import tqdm
 
 from jaxbind.dynamics import clm
 from jaxbind.interactions import FigureGround, Rings
-from jaxbind.interactions.cells import RADII, CellBasis
+from jaxbind.interactions.cells import RADII, CellBasis, FilterBasis
 from jaxbind.interactions.rings import PairTerms
-from jaxbind.learning import Conditions, Example, PairConditions, PaperConditions, Training, fit, qco
+from jaxbind.learning import (
+    Example,
+    PairConditions,
+    PaperConditions,
+)
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells import tiles
-from jaxbind.tasks.cells.segmenting import analyse
+from jaxbind.tasks.cells import angular, tiles
+from jaxbind.tasks.cells.model import BasisName, Model
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize, resize_mask, working_shape
+from jaxbind.tasks.cells.segmenting import analyse, describe
+from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, gather, sample_size
 
-PATCH = 40  # px: images are cut into examples of this side
-_CHUNK = 32  # patches in one call of QCO
-_MOST_PATCHES = 192  # that a gradient learner draws from
 _CORE_DEPTH = 2  # px between a cell's outline and its core
 
-Labelled = tuple[Float[np.ndarray, "h w"], Integer[np.ndarray, "h w"]]
-Patch = tuple[np.ndarray, np.ndarray]  # features (channels, PATCH, PATCH) and flat labels
+
+class _Settings(NamedTuple):
+    pixel_ridge: float
+    pair_ridge: float
+    across: float
 
 
-class Stage(NamedTuple):
-    """One learning problem. It keeps QCO's sums, and a fair sample of patches for the others."""
-
-    conditions: Conditions
-    moments: qco.Moments
-    sample: Callable[[], Example]
-    share: float  # of the patches that the sample holds
-
-    def learn(
-        self,
-        method: Method,
-        ridge: float,
-        prior: Array | None,
-        training: Training,
-        start: Array | None = None,
-        seed: int = 0,
-    ) -> Array:
-        if start is None and method != "descent" or method == "qco":
-            start = qco.solve(self.moments, ridge=ridge, prior=prior)
-            if method == "qco":
-                return start
-        return fit(
-            self.sample(),
-            self.conditions,
-            method,
-            ridge=ridge * self.share,
-            prior=prior,
-            start=start,
-            training=training,
-            key=jax.random.key(seed),
-        )
-
-
-def gather(
-    patches: Iterable[Patch], examples: Callable[[np.ndarray, np.ndarray], Example], conditions: Conditions
-) -> Stage | None:
-    """Pass once over the patches, in memory that does not grow with their number."""
-
-    def stacked(some: list[Patch], size: int) -> Example:
-        some = some + [(some[0][0], np.full_like(some[0][1], -1))] * (size - len(some))
-        return examples(*(np.stack(part) for part in zip(*some, strict=True)))
-
-    rng, stream = np.random.default_rng(0), iter(patches)
-    kept: list[Patch] = []
-    moments, seen = None, 0
-    while chunk := list(itertools.islice(stream, _CHUNK)):
-        more = qco.moments(stacked(chunk, _CHUNK), conditions)
-        moments = more if moments is None else moments + more
-        for patch in chunk:
-            seen += 1
-            if len(kept) < _MOST_PATCHES:
-                kept.append(patch)
-            elif (place := rng.integers(seen)) < _MOST_PATCHES:
-                kept[place] = patch
-    if moments is None:
-        return None
-    return Stage(conditions, moments, lambda: stacked(kept, _MOST_PATCHES), len(kept) / seen)
-
-
-def cut(features: np.ndarray, labels: np.ndarray) -> Iterator[Patch]:
-    """The patches that hold any label."""
-    for window, _ in tiles.cover(labels.shape, PATCH, 0):
-        part = labels[window]
-        if (part >= 0).any():
-            widths = [(0, PATCH - size) for size in part.shape]
-            yield (
-                np.pad(features[:, *window], [(0, 0), *widths], mode="edge"),
-                np.pad(part, widths, constant_values=-1).ravel().astype(np.int32),
-            )
+# Chosen on DSB 2018 training images and simulated tissue.
+SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(100.0, 1000.0, 1.5)}
 
 
 def _patches(
-    labelled: Iterable[Labelled], describe: Callable[[np.ndarray], np.ndarray]
+    labelled: Iterable[Labelled], features_of: Callable[[np.ndarray], np.ndarray]
 ) -> Iterator[Patch]:
     for image, labels in labelled:
         for window, core in tiles.cover(image.shape):
             if (labels[window][core] >= 0).any():
-                yield from cut(describe(image[window])[:, *core], labels[window][core])
-
-
-@eqx.filter_jit
-def _describe(basis: CellBasis, image: Array, inside: Array) -> Array:
-    return basis.describe(image, inside)
+                yield from cut(features_of(image[window])[:, *core], labels[window][core])
 
 
 @eqx.filter_jit
@@ -120,7 +56,7 @@ def figure_examples(basis: CellBasis, features: Array, labels: Array) -> Example
     """Stacked examples for the choice between ground, 0, and figure, 1."""
 
     def one(features: Array, labels: Array) -> Example:
-        terms = jnp.stack(basis.pixel_terms(features)).reshape(-1, labels.size)
+        terms = basis.pixel_terms(features).reshape(-1, labels.size)
         return Example(FigureGround(terms), labels, ground=True)
 
     return jax.vmap(one)(features, labels)
@@ -139,32 +75,102 @@ def pair_examples(terms: PairTerms, features: Array, labels: Array) -> Example:
 FIGURE_CONDITIONS = PaperConditions(layers=2, free=0)
 
 
-def figure_stage(basis: CellBasis, labelled: Sequence[Labelled], field: int = 0) -> Stage:
+def figure_evidence(
+    basis: CellBasis, labelled: Sequence[Labelled], field: int, keep: int
+) -> Evidence:
     """The conditions on field 0, the figure, or on field 1, the cells' cores."""
 
     def target(mask: np.ndarray) -> np.ndarray:
         size = 1 + 2 * _CORE_DEPTH * field
         disc = np.hypot(*(np.indices((size, size)) - size // 2)) <= size / 2 - 0.3
-        deep = ndimage.minimum_filter(mask, footprint=disc) == ndimage.maximum_filter(mask, footprint=disc)
+        deep = ndimage.minimum_filter(mask, footprint=disc) == ndimage.maximum_filter(
+            mask, footprint=disc
+        )
         return np.where(mask > 0, deep, np.maximum(mask, -1))
 
     patches = _patches(
         ((image, target(mask)) for image, mask in labelled),
-        lambda tile: np.asarray(_describe(basis, *tiles.pad(tile))),
+        lambda tile: np.asarray(describe(basis, *tiles.pad(tile))),
     )
-    stage = gather(patches, functools.partial(figure_examples, basis), FIGURE_CONDITIONS)
-    assert stage is not None
-    return stage
+    return gather(patches, functools.partial(figure_examples, basis), FIGURE_CONDITIONS, keep)
 
 
-def pair_stage(
-    basis: CellBasis, pixel_coefficients: Array, labelled: Sequence[Labelled], across: float
-) -> Stage:
+def pair_evidence(
+    basis: CellBasis,
+    pixel_coefficients: Array,
+    labelled: Sequence[Labelled],
+    across: float,
+    keep: int,
+) -> Evidence:
     """The conditions on pairs of pixels in cells."""
     patches = _patches(
         ((image, np.where(mask > 0, mask, -1)) for image, mask in labelled),
         lambda tile: analyse(basis, pixel_coefficients, tile)[1],
     )
-    stage = gather(patches, functools.partial(pair_examples, basis.pair_terms()), PairConditions(across))
-    assert stage is not None
-    return stage
+    return gather(
+        patches,
+        functools.partial(pair_examples, basis.pair_terms()),
+        PairConditions(jnp.array(across)),
+        keep,
+    )
+
+
+def at_scale(labelled: Iterable[Labelled], zoom: float) -> list[Labelled]:
+    shapes = ((image, mask, working_shape(image.shape, zoom)) for image, mask in labelled)
+    return [(resize(image, shape), resize_mask(mask, shape)) for image, mask, shape in shapes]
+
+
+def lateral_stage(
+    labelled: Sequence[Labelled],
+    diameter: float,
+    name: BasisName,
+    prior: Model | None,
+    method: Method,
+    keep: int,
+) -> tuple[Model, Stage]:
+    """A model whose figure is learned by `method`, and the problem for its pair coefficients."""
+    if name == "angular":
+        labelled = at_scale(labelled, angular.DIAMETER / diameter)
+        threshold = angular.darkest(labelled)
+        stage = angular.stage(labelled, threshold, keep)
+        return Model(None, jnp.full((1, 1), threshold), stage.prior, diameter), stage
+    labelled, settings = at_scale(labelled, WORKING_DIAMETER / diameter), SETTINGS[name]
+    if prior is None or prior._basis is None:
+        basis = FilterBasis()
+        pixel_prior = jnp.zeros(basis.pixel_shape)
+        # Without evidence all pairs attract, which gives the figure's connected components.
+        pair_prior = jnp.zeros(basis.pair_count).at[:: basis.pair_count // len(RADII)].set(0.5)
+    else:
+        basis, pixel_prior, pair_prior = (
+            prior._basis,
+            prior.pixel_coefficients,
+            prior.pair_coefficients,
+        )
+    rows = []
+    for field, row in enumerate(pixel_prior):
+        evidence = figure_evidence(basis, labelled, field, sample_size(method))
+        rows.append(
+            Stage(evidence, jnp.array(settings.pixel_ridge), row, 2, clm.MeanField(0.25, 6)).learn(
+                method
+            )
+        )
+    model = Model(basis, jnp.stack(rows), pair_prior, diameter)
+    evidence = pair_evidence(basis, model.pixel_coefficients, labelled, settings.across, keep)
+    return model, Stage(
+        evidence, jnp.array(settings.pair_ridge), pair_prior, 5, clm.MeanField(2.0, 20)
+    )
+
+
+def teach(
+    labelled: Sequence[Labelled],
+    diameter: float,
+    name: BasisName,
+    method: Method,
+    prior: Model | None,
+    progress: bool = False,
+) -> Model:
+    """A model from normalised images."""
+    with tqdm(desc="learning", total=2, leave=False, disable=None if progress else True) as bar:
+        model, stage = lateral_stage(labelled, diameter, name, prior, method, sample_size(method))
+        bar.update()
+        return dataclasses.replace(model, pair_coefficients=stage.learn(method).block_until_ready())

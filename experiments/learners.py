@@ -1,0 +1,45 @@
+"""Every learner x every basis x the number of training images x seeds, on simulated tissue."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from jaxbind import comparison
+
+SIZES = {
+    "quick": {"counts": (1, 4), "seeds": 2, "steps": 10, "held_out": 1},
+    "laptop": {"steps": 30, "held_out": 2},
+    "full": {"steps": 300, "held_out": 16},
+}
+BASES = ["angular", "filters", "neural"]
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--size", choices=SIZES, default="quick")
+parser.add_argument("--bases", nargs="+", choices=BASES, default=BASES)
+parser.add_argument(
+    "--out", type=Path, default=Path("runs/learners"), help="finished bases are kept"
+)
+args = parser.parse_args()
+args.out.mkdir(parents=True, exist_ok=True)
+
+trials = []
+for basis in args.bases:
+    path = args.out / f"{basis}-{args.size}.json"
+    if not path.exists():
+        done = []
+        for trial in comparison.compare(basis, **SIZES[args.size]):
+            print(trial, flush=True)
+            done.append(trial)
+        path.write_text(json.dumps(done))
+    trials += [comparison.Trial(*row) for row in json.loads(path.read_text())]
+
+for basis in args.bases:
+    for learner in comparison.LEARNERS:
+        own = [trial for trial in trials if (trial.basis, trial.learner) == (basis, learner)]
+        scores = " | ".join(f"{np.mean(t.ap50):.2f} ± {np.std(t.ap50):.2f}" for t in own)
+        print(
+            f"| {basis} | {learner} | {scores} | {own[1].seconds:.1f} | {own[1].compile_seconds:.0f} |"
+        )
+comparison.plot(trials).savefig(args.out / "learners.png", dpi=90)

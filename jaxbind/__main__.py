@@ -1,0 +1,3 @@
+from jaxbind.cli import main
+
+main()

@@ -1,0 +1,21 @@
+"""Keep XLA from computing one thing many times."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def once(compute: Callable[[], T]) -> T:
+    """`compute()`, stored before anything uses it.
+
+    On a CPU, XLA copies a chain of cheap operations into each of its consumers, even across
+    `optimization_barrier`; a CLM step was twelve times slower for it. It does not fuse across
+    a conditional.
+    """
+    shapes = jax.eval_shape(compute)
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))

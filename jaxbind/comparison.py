@@ -1,0 +1,159 @@
+"""Compare the learners on simulated ring-stained tissue, which no basis was trained on.
+
+All learn the lateral interaction from the same examples; QCO learns the figure for each of them.
+"""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from matplotlib.figure import Figure
+
+from jaxbind.learning.learners import Method
+from jaxbind.metrics import score_labels
+from jaxbind.synthetic import tissue
+from jaxbind.tasks.cells.cleaning import prepare
+from jaxbind.tasks.cells.model import BasisName, Model, load_model
+from jaxbind.tasks.cells.segmenting import segment_plane
+from jaxbind.tasks.cells.stages import Labelled, Stage
+from jaxbind.tasks.cells.teaching import lateral_stage
+
+__all__ = ["LEARNERS", "Trial", "compare", "plot"]
+
+# Each learner's method, and whether it starts from QCO's answer.
+LEARNERS: dict[str, tuple[Method, bool]] = {
+    "qco": ("qco", False),
+    "descent": ("descent", False),
+    "margin": ("margin", False),
+    "unrolled": ("unrolled", False),
+    "implicit": ("implicit", False),
+    "qco+margin": ("margin", True),
+    "qco+unrolled": ("unrolled", True),
+}
+_DIAMETER = 20.0
+_FACTORS = (
+    0.2,
+    1.0,
+    5.0,
+)  # each learner's three tries: on the ridge if it solves (12), else its rate
+
+
+class Trial(NamedTuple):
+    """One learner on one number of images. Times are for one seed, compiling apart."""
+
+    basis: str
+    learner: str
+    images: int
+    ap50: list[float]  # held out, for each seed
+    seconds: float  # with features, figure and QCO's sums, which every learner uses
+    compile_seconds: float
+    factor: float  # that tuning chose
+
+
+def _images(seed: int, count: int, side: int) -> list[Labelled]:
+    made = (tissue(1000 * seed + i, (side, side), stain="ring", density=0.55) for i in range(count))
+    return [(prepare(image), mask) for image, mask in made]
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(work(*arguments)), time.perf_counter() - start
+
+
+def _stacked(stages: Sequence[Stage]) -> Stage:
+    arrays, rest = eqx.partition(list(stages), eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
+
+
+def _compile(learner: str, steps: int, *arguments: Any) -> Callable[..., Array]:
+    """The learner, vmapped over problems, their factors and their keys."""
+    method, warm = LEARNERS[learner]
+
+    def learn(stage: Stage, factor: Array, key: PRNGKeyArray) -> Array:
+        if method in ("qco", "descent"):
+            stage = dataclasses.replace(stage, ridge=stage.ridge * factor)
+        return stage.learn(method, steps=steps, rate=0.03 * factor, cold=not warm, key=key)
+
+    return eqx.filter_jit(eqx.filter_vmap(learn)).lower(*arguments).compile()  # pyright: ignore
+
+
+def compare(
+    basis: BasisName,
+    learners: Sequence[str] = tuple(LEARNERS),
+    counts: Sequence[int] = (1, 2, 4, 8, 32),
+    *,
+    seeds: int = 5,
+    steps: int = 100,
+    held_out: int = 8,
+) -> Iterator[Trial]:
+    """Tune each learner on images of its own, then yield a trial for each number of images.
+
+    Training images are 88 px wide and hold about 13 cells. `held_out` images of 104 px are scored
+    for each seed. Seeds run under one `vmap`.
+    """
+    prior = load_model() if basis == "neural" else None
+
+    def pose(seed: int, count: int) -> tuple[Model, Stage]:
+        return lateral_stage(
+            _images(seed, count, 88), _DIAMETER, basis, prior, "qco", 4 * max(counts)
+        )
+
+    def ap50(model: Model, coefficients: Array, seed: int) -> float:
+        model = dataclasses.replace(model, pair_coefficients=coefficients)
+        images = _images(500 + seed, held_out, 104)
+        return score_labels(
+            (mask, segment_plane(image, model, _DIAMETER)) for image, mask in images
+        ).ap()
+
+    keys, ones = jax.random.split(jax.random.key(0), seeds), jnp.ones(seeds)
+    model, stage = pose(seeds, 4)
+    tuning, ready = _stacked([stage] * seeds), {}
+    for learner in learners:
+        learn, compile_seconds = _timed(_compile, learner, steps, tuning, ones, keys)
+        batches = np.resize(_FACTORS, (-(-len(_FACTORS) // seeds), seeds))
+        tries = np.concatenate([learn(tuning, ones * factors, keys) for factors in batches])
+        scores = [ap50(model, jnp.asarray(found), seeds) for found in tries[: len(_FACTORS)]]
+        best = max((1, 0, 2), key=scores.__getitem__)  # a tie goes to the middle
+        ready[learner] = learn, compile_seconds, _FACTORS[best]
+    for count in counts:
+        posed, shared = _timed(lambda n: [pose(seed, n) for seed in range(seeds)], count)
+        stages = _stacked([stage for _, stage in posed])
+        for learner, (learn, compile_seconds, factor) in ready.items():
+            found, seconds = _timed(learn, stages, factor * ones, keys)
+            scores = [ap50(posed[seed][0], found[seed], seed) for seed in range(seeds)]
+            yield Trial(
+                basis, learner, count, scores, (shared + seconds) / seeds, compile_seconds, factor
+            )
+
+
+def plot(trials: Sequence[Trial]) -> Figure:
+    """Held-out AP50 against images and against time, with the standard deviation over seeds."""
+    bases = list(dict.fromkeys(trial.basis for trial in trials))
+    figure = Figure((4.2 * len(bases) + 1.5, 6.4), layout="constrained")
+    panels = figure.subplots(2, len(bases), squeeze=False, sharey="col")
+    for basis, column in zip(bases, panels.T, strict=True):
+        for axes, field, label in zip(
+            column, ("images", "seconds"), ("training images", "seconds to learn"), strict=True
+        ):
+            for colour, learner in enumerate(LEARNERS):
+                if own := [t for t in trials if (t.basis, t.learner) == (basis, learner)]:
+                    x, y = [getattr(t, field) for t in own], np.array([t.ap50 for t in own])
+                    axes.errorbar(
+                        x,
+                        y.mean(1),
+                        y.std(1),
+                        color=f"C{colour}",
+                        marker=".",
+                        elinewidth=0.5,
+                        label=learner,
+                    )
+            axes.set(xscale="log", xlabel=label, ylabel="held-out AP50")
+        column[0].set_title(basis)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right upper")
+    return figure

@@ -1,0 +1,17 @@
+"""Reading and writing images, masks, regions and tables. `docs/files.md` lists the formats."""
+
+from jaxbind.io.images import Image, read_image
+from jaxbind.io.labelled import read_labelled
+from jaxbind.io.masks import read_mask
+from jaxbind.io.regions import write_regions
+from jaxbind.io.results import write_labels, write_table
+
+__all__ = [
+    "Image",
+    "read_image",
+    "read_labelled",
+    "read_mask",
+    "write_labels",
+    "write_regions",
+    "write_table",
+]

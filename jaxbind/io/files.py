@@ -1,0 +1,70 @@
+"""Guards that every reader and writer shares."""
+
+import contextlib
+import math
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jaxbind.errors import InputError
+
+PathLike = str | os.PathLike[str]
+SIGNATURE = "jaxbind"  # marks the files that we wrote, and so may replace
+MOST_PLANE_PIXELS = 2**30
+MOST_IMAGE_BYTES = 16 * 2**30
+
+
+def check_size(plane: Sequence[int], total_bytes: int) -> None:
+    """Refuse what a header claims, before any memory is taken for it."""
+    if math.prod(plane) > MOST_PLANE_PIXELS or total_bytes > MOST_IMAGE_BYTES:
+        raise InputError(
+            f"claims planes of {' x '.join(map(str, plane))} pixels and {total_bytes / 2**30:.1f} GiB "
+            f"in all; the limits are {MOST_PLANE_PIXELS:,} pixels a plane and "
+            f"{MOST_IMAGE_BYTES >> 30} GiB. Crop or split it"
+        )
+
+
+@contextlib.contextmanager
+def about(name: object) -> Iterator[None]:
+    """Put a name before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error.__cause__
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a decoder raises on a damaged file into one line that names the file."""
+    with about(path):
+        if not path.is_file():
+            raise InputError("is a folder, not a file" if path.is_dir() else "no such file")
+        if path.stat().st_size == 0:
+            raise InputError("the file is empty")
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            raise InputError(f"cannot be read as {kind} ({cause})") from error
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[Path]:
+    """A hidden file to write, which takes the place of `path` only once it is whole."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".jaxbind-{secrets.token_hex(6)}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        if error.filename and not str(error.filename).endswith(partial.suffix):
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,66 @@
+"""Pictures of segmentations and of interaction fields."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import ArrayLike, Integer, Real, UInt8
+from PIL import Image
+
+from jaxbind.io.files import PathLike, writing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["draw_field", "outlines", "write_outlines"]
+
+_LARGEST_PICTURE = 4096
+_COLOURS = np.array(
+    [(255, 214, 0), (0, 229, 255), (255, 64, 200), (118, 255, 3), (255, 120, 40), (150, 140, 255)],
+    np.uint8,
+)
+
+
+def outlines(
+    image: Real[np.ndarray, "h w"], labels: Integer[np.ndarray, "h w"]
+) -> UInt8[np.ndarray, "h w 3"]:
+    """The image in grey, with each cell's outline in colour."""
+    sample = image.ravel()[:: 1 + image.size // 300_000].astype(float)
+    sample = sample[np.isfinite(sample)]
+    low, high = np.percentile(sample, [0.5, 99.9]) if sample.size else (0.0, 1.0)
+    grey = np.clip(np.nan_to_num((image - low) / (high - low or 1)), 0, 1).astype(np.float32)
+    picture = np.repeat((255 * grey**0.7).astype(np.uint8)[..., None], 3, 2)
+    padded = np.pad(labels, 1)
+    around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    edge = (labels > 0) & np.logical_or.reduce([other != labels for other in around])
+    picture[edge] = _COLOURS[labels[edge] % len(_COLOURS)]
+    return picture
+
+
+def write_outlines(
+    path: PathLike, image: Real[np.ndarray, "*stack h w"], labels: Integer[np.ndarray, "*stack h w"]
+) -> None:
+    """Save `outlines` as a PNG of at most 4096 px a side; of a stack, the plane with most figure."""
+    plane = np.unravel_index(np.argmax((labels > 0).sum((-2, -1))), labels.shape[:-2])
+    step = -(-max(labels.shape[-2:]) // _LARGEST_PICTURE)
+    picture = outlines(image[plane][::step, ::step], labels[plane][::step, ::step])
+    with writing(path) as partial:
+        Image.fromarray(picture).save(partial, "PNG", compress_level=1)
+
+
+def draw_field(axes: "Axes", field: Callable[..., ArrayLike], reach: float) -> None:
+    """Draw an edge's interaction with edges all around it, as Wersing 2002 does in Figure 3.
+
+    `field(first, second, offset)` takes two angles, `arctan2(down, right)`, and offsets of shape
+    (2, n). The central edge points left. Black excites, white inhibits, and length is strength.
+    """
+    span = np.arange(-(reach // 2) * 2, reach, 2.0)
+    y, x, angle = (a.ravel() for a in np.meshgrid(span, span, (np.arange(16) + 0.5) * np.pi / 8))
+    y, x, angle = (a[(np.hypot(y, x) > 0) & (np.hypot(y, x) < reach)] for a in (y, x, angle))
+    strength = np.asarray(field(np.pi + 1e-3, angle, np.stack([y, x])))
+    length = np.abs(strength) / np.abs(strength).max()
+    for chosen, colour in ((strength < 0, "white"), (strength > 0, "black")):
+        ends = np.stack([x, x + length * np.cos(angle)]), np.stack([y, y + length * np.sin(angle)])
+        axes.plot(ends[0][:, chosen], ends[1][:, chosen], color=colour, linewidth=1)
+    axes.arrow(0.7, 0, -1.0, 0, color="red", head_width=0.4)
+    axes.set(aspect="equal", facecolor="0.6", xticks=[], yticks=[], ylim=(reach + 1, -reach - 1))
