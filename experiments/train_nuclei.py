@@ -20,14 +20,20 @@ from jaxbind.metrics import score_labels
 from jaxbind.tasks.cells import finetuning, pretraining, sizing, teaching
 from jaxbind.tasks.cells.cleaning import prepare
 from jaxbind.tasks.cells.crops import Crops
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, median_diameter
+from jaxbind.tasks.cells.scaling import (
+    WORKING_DIAMETER,
+    median_diameter,
+    resize,
+    resize_mask,
+    working_shape,
+)
 from jaxbind.tasks.cells.training import train
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, metavar="DATA")
 parser.add_argument("--out", type=Path, default=Path("runs/nuclei"), help="checkpoints and models")
 parser.add_argument("--steps", type=int, default=16_000)
-parser.add_argument("--size-steps", type=int, default=3_000)
+parser.add_argument("--size-steps", type=int, default=2_000)
 parser.add_argument("--fine-steps", type=int, default=300)
 parser.add_argument("--fine-tune", nargs="*", choices=["qco", "dynamics"], default=[])
 args = parser.parse_args()
@@ -59,12 +65,10 @@ def finish(network: FeatureNetwork, name: str) -> jaxbind.Model:
     """Solve for the coefficients by QCO on 50 of the images, then save and score the model."""
     path = args.out / f"{name}.safetensors"
     if not path.exists():
-        scaled = [
-            teaching.at_scale([(prepare(image), mask)], WORKING_DIAMETER / median_diameter([mask]))[
-                0
-            ]
-            for image, mask in training[:: max(1, len(training) // 50)]
-        ]
+        scaled = []
+        for image, mask in training[:: max(1, len(training) // 50)]:
+            shape = working_shape(mask.shape, WORKING_DIAMETER / median_diameter([mask]))
+            scaled.append((resize(prepare(image), shape), resize_mask(mask, shape)))
         basis = NeuralBasis(network)
         blank = jaxbind.Model(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count))
         model = teaching.teach(scaled, WORKING_DIAMETER, "neural", "qco", blank)

@@ -92,7 +92,7 @@ def product_terms(first, middle, second, offset, ring):
     ids=["angular", "rings", "figure-ground"],
 )
 def test_fast_forms_of_a_basis_equal_the_generic_ones(basis):
-    x = jnp.array(rng.random((20, 2)))
+    x = jnp.array(np.eye(2)[rng.integers(2, size=20)] * rng.random((20, 1)))
     np.testing.assert_allclose(basis.supports(x), Basis.supports(basis, x), atol=1e-5)
     c = jnp.array(rng.normal(size=basis.count))
     first, second, exists, terms = map(np.asarray, basis.pairs())

@@ -88,10 +88,13 @@ class Angular(Basis):
 
     def supports(self, activity: Float[Array, "n layers"]) -> Float[Array, "k n layers"]:
         first, second, exists, index = self._edges()
-        index = jnp.where(exists, index, self.count)  # out of range, so dropped
-        lateral = jnp.zeros((self.count, *activity.shape)).at[0].set(activity.sum(0))
-        lateral = lateral.at[index, first].add(activity[second], mode="drop")
-        lateral = lateral.at[index, second].add(activity[first], mode="drop")
+        layer, strength, (n, layers) = activity.argmax(1), activity.sum(1), activity.shape
+        lateral = jnp.zeros(n * self.count * layers)
+        for here, there in ((first, second), (second, first)):
+            # Pixel by pixel, so that the sums being added to stay in the cache.
+            place = ((here * self.count + index) * layers + layer[there]).T
+            lateral = lateral.at[place.ravel()].add(jnp.where(exists, strength[there], 0).T.ravel())
+        lateral = lateral.reshape(n, self.count, layers).swapaxes(0, 1).at[0].set(activity.sum(0))
         return lateral.at[:, :, 0].set(0).at[1, :, 0].set(activity[:, 0])
 
     def pairs(self) -> Pairs:

@@ -41,7 +41,7 @@ class Basis(eqx.Module):
         """The weighted sum. It must be linear in the coefficients."""
 
     def supports(self, activity: Float[Array, "n layers"]) -> Float[Array, "k n layers"]:
-        """The lateral support that each basis interaction alone would give."""
+        """Each basis interaction's support for a target, which has one active layer a column."""
         return jax.vmap(lambda unit: self.interaction(unit).apply(activity))(jnp.eye(self.count))
 
     def pairs(self) -> Pairs:

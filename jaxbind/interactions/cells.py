@@ -91,7 +91,7 @@ class FilterBasis(CellBasis):
     def describe(
         self, image: Float[Array, "h w"], inside: Bool[Array, "h w"]
     ) -> Float[Array, "channels h w"]:
-        root = jnp.sqrt(jnp.clip(image, 0, 3) + 0.01)
+        root = jnp.sqrt(jnp.clip(image, 0, 20) + 0.01)
         sigmas = jnp.array([0.6, 1.2, 2.4, 4.8])
         blurred = jax.lax.map(lambda sigma: filters.smooth(root, sigma), sigmas)
         fine, medium, coarse, _ = blurred

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from jaxbind.interactions.cells import CellBasis
 from jaxbind.tasks.cells import angular, grouping, tiles
 from jaxbind.tasks.cells.model import Model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize, restore_labels, working_shape
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels, to_working
 
 Grouper = Callable[[grouping.Graph], np.ndarray]
 
@@ -112,7 +112,7 @@ def segment_plane(
     size, tiling = WORKING_DIAMETER, ()
     if model.basis == "angular":
         size, tiling = angular.DIAMETER, (angular.TILE, angular.MARGIN)
-    working = resize(image, working_shape(image.shape, size / diameter))
+    working = to_working(image, size / diameter, model.basis)
     cover = tiles.cover(working.shape, *tiling)
     found = stitch(working, cover, lambda tile: _cells_of_tile(model, tile, grouper), progress)
     labels = restore_labels(*found, image.shape)

@@ -25,7 +25,7 @@ from jaxbind.learning import (
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells import angular, tiles
 from jaxbind.tasks.cells.model import BasisName, Model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize, resize_mask, working_shape
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask, to_working
 from jaxbind.tasks.cells.segmenting import analyse, describe
 from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, gather, sample_size
 
@@ -39,7 +39,7 @@ class _Settings(NamedTuple):
 
 
 # Chosen on DSB 2018 training images and simulated tissue.
-SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(100.0, 1000.0, 1.5)}
+SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(300.0, 2000.0, 1.5)}
 
 
 def _patches(
@@ -115,9 +115,9 @@ def pair_evidence(
     )
 
 
-def at_scale(labelled: Iterable[Labelled], zoom: float) -> list[Labelled]:
-    shapes = ((image, mask, working_shape(image.shape, zoom)) for image, mask in labelled)
-    return [(resize(image, shape), resize_mask(mask, shape)) for image, mask, shape in shapes]
+def _at_scale(labelled: Iterable[Labelled], zoom: float, name: BasisName) -> list[Labelled]:
+    scaled = ((to_working(image, zoom, name), mask) for image, mask in labelled)
+    return [(image, resize_mask(mask, image.shape)) for image, mask in scaled]
 
 
 def lateral_stage(
@@ -130,11 +130,11 @@ def lateral_stage(
 ) -> tuple[Model, Stage]:
     """A model whose figure is learned by `method`, and the problem for its pair coefficients."""
     if name == "angular":
-        labelled = at_scale(labelled, angular.DIAMETER / diameter)
+        labelled = _at_scale(labelled, angular.DIAMETER / diameter, name)
         threshold = angular.darkest(labelled)
         stage = angular.stage(labelled, threshold, keep)
         return Model(None, jnp.full((1, 1), threshold), stage.prior, diameter), stage
-    labelled, settings = at_scale(labelled, WORKING_DIAMETER / diameter), SETTINGS[name]
+    labelled, settings = _at_scale(labelled, WORKING_DIAMETER / diameter, name), SETTINGS[name]
     if prior is None or prior._basis is None:
         basis = FilterBasis()
         pixel_prior = jnp.zeros(basis.pixel_shape)
@@ -146,14 +146,14 @@ def lateral_stage(
             prior.pixel_coefficients,
             prior.pair_coefficients,
         )
+    # Two images seldom show how dim a cell can be, and fixed filters know nothing else.
+    dimmed = [(0.4 * image, mask) for image, mask in labelled[::2]] if name == "filters" else []
+    # The more is left unlabelled, the more the prior must speak for it.
+    ridge = settings.pixel_ridge * (1 + 5 * np.mean([np.mean(mask < 0) for _, mask in labelled]))
     rows = []
     for field, row in enumerate(pixel_prior):
-        evidence = figure_evidence(basis, labelled, field, sample_size(method))
-        rows.append(
-            Stage(evidence, jnp.array(settings.pixel_ridge), row, 2, clm.MeanField(0.25, 6)).learn(
-                method
-            )
-        )
+        evidence = figure_evidence(basis, labelled + dimmed, field, sample_size(method))
+        rows.append(Stage(evidence, jnp.array(ridge), row, 2, clm.MeanField(0.25, 6)).learn(method))
     model = Model(basis, jnp.stack(rows), pair_prior, diameter)
     evidence = pair_evidence(basis, model.pixel_coefficients, labelled, settings.across, keep)
     return model, Stage(
