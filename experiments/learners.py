@@ -38,8 +38,7 @@ for basis in args.bases:
 for basis in args.bases:
     for learner in comparison.LEARNERS:
         own = [trial for trial in trials if (trial.basis, trial.learner) == (basis, learner)]
+        times = f"{own[1].seconds:.1f} | {own[1].compile_seconds:.0f}"
         scores = " | ".join(f"{np.mean(t.ap50):.2f} ± {np.std(t.ap50):.2f}" for t in own)
-        print(
-            f"| {basis} | {learner} | {scores} | {own[1].seconds:.1f} | {own[1].compile_seconds:.0f} |"
-        )
+        print(f"| {basis} | {learner} | {scores} | {times} |")
 comparison.plot(trials).savefig(args.out / "learners.png", dpi=90)

@@ -116,7 +116,6 @@ for axes, (name, field) in zip(panels, fields.items(), strict=True):
     turns = np.linspace(0.5, 2.0, 30)
     for way, sign in (("right", 1), ("left", -1)):
         offsets = angular.DIAMETER / 2 * np.stack([sign * (1 - np.cos(turns)), np.sin(turns)])
-        print(
-            f"{name}: mean interaction on a turn to the {way}: {np.mean(field(0.0, sign * turns, offsets)):+.4f}"
-        )
+        mean = np.mean(field(0.0, sign * turns, offsets))
+        print(f"{name}: mean interaction on a turn to the {way}: {mean:+.4f}")
 figure.savefig(args.out / "paper-figure-3.png", dpi=80)

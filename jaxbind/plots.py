@@ -40,7 +40,7 @@ def outlines(
 def write_outlines(
     path: PathLike, image: Real[np.ndarray, "*stack h w"], labels: Integer[np.ndarray, "*stack h w"]
 ) -> None:
-    """Save `outlines` as a PNG of at most 4096 px a side; of a stack, the plane with most figure."""
+    """Save `outlines` as a PNG of up to 4096 px a side; of a stack, the fullest plane."""
     plane = np.unravel_index(np.argmax((labels > 0).sum((-2, -1))), labels.shape[:-2])
     step = -(-max(labels.shape[-2:]) // _LARGEST_PICTURE)
     picture = outlines(image[plane][::step, ::step], labels[plane][::step, ::step])

@@ -38,10 +38,9 @@ def _learn(images: Path, masks: Path, out: Path, **options: Any) -> int:
     say(f"learning from {len(pictures)} labelled image{'s' * (len(pictures) > 1)}")
     start = time.perf_counter()
     model = jaxbind.learn(pictures, labels, progress=True, **options)
+    seconds = time.perf_counter() - start
     model.save(out)
-    say(
-        f"learned in {time.perf_counter() - start:.1f} s; cells are {model.diameter:.0f} px across; saved {out}"
-    )
+    say(f"learned in {seconds:.1f} s; cells are {model.diameter:.0f} px across; saved {out}")
     pictures, labels = pictures[:_MOST_SCORED], labels[:_MOST_SCORED]
     share = sum((mask >= 0).sum() for mask in labels) / sum(mask.size for mask in labels)
     print(

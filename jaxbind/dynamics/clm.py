@@ -140,14 +140,16 @@ def _solve(
         if coupling is None:
             coupling = 2 * _excitation(interaction, layers).max() + 1e-6
         coupling = jnp.asarray(coupling, float)
-    start_key, run_key = jax.random.split(key)
+    start_key, inhibition_key, run_key = jax.random.split(key, 3)
     network = Network(interaction, strengths, interaction.magnitude(), coupling, run_key)
     annealing = solver.annealing or Annealing(start=0.0, scale=0.0)
     scale = annealing.scale
     if scale is None:
         # A setting of the search, not a part of the model: no gradient flows through it.
         scale = jax.nn.relu(_largest_eigenvalue(jax.lax.stop_gradient(interaction), layers))
-    scale = jnp.broadcast_to(scale, strengths.shape)[:, None]
+    # Under equal inhibition two layers can become equal to the last bit, and then never part.
+    uneven = jax.random.uniform(inhibition_key, (len(strengths), layers), minval=0.99, maxval=1.01)
+    scale = jnp.broadcast_to(scale, strengths.shape)[:, None] * uneven
 
     def step(state: State, t: Array) -> State:
         inhibition = scale * annealing(t / solver.steps)

@@ -27,7 +27,7 @@ class Annealing(eqx.Module):
 
     def __call__(self, progress: Array) -> Float[Array, ""]:
         """The multiple of `scale` after the fraction `progress` of the steps."""
-        return self.start * jnp.maximum(1 - progress / self.share, 0)
+        return jnp.maximum(1 - progress / self.share, 0) * self.start
 
 
 class Network(NamedTuple):
@@ -87,7 +87,7 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
-        """The next activity, under the self-inhibition of step `t`, shaped (n, 1)."""
+        """The next activity, under each neuron's self-inhibition at step `t`."""
 
 
 class Projected(Solver):
@@ -102,7 +102,7 @@ class Projected(Solver):
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         x = state.activity
         force = network.interaction.apply(x) - inhibition * x
-        rate = 1 / (network.magnitude[:, None] + inhibition + 1e-12)
+        rate = 1 / (network.magnitude[:, None] + inhibition[:, :1] + 1e-12)
         moved = x + self.momentum * (x - state.previous) + rate * force
         return project(moved, network.strengths)
 
@@ -124,7 +124,7 @@ class MeanField(Solver):
         support = network.interaction.apply(x) - inhibition * x
         odds = jnp.exp(_below_top(support / self.temperature))
         target = odds * (network.strengths / sum(_planes(odds)))[:, None]
-        return self.damping * x + (1 - self.damping) * target
+        return target + (x - target) * self.damping
 
 
 class LinearThreshold(Solver):
@@ -165,7 +165,7 @@ class Asynchronous(Solver):
             row, own = network.interaction.row(r, layer, layers), x[layer, r]
             vertical = coupling * (network.strengths[r] - x[:, r].sum() + own)
             lateral = jnp.sum(row * x[layer]) - row[r] * own
-            best = (vertical + lateral) / (coupling - row[r] + inhibition[r, 0])
+            best = (vertical + lateral) / (coupling - row[r] + inhibition[r, layer])
             return x.at[layer, r].set(jax.nn.relu(best)), None
 
         key = jax.random.fold_in(network.key, t)

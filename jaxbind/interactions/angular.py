@@ -29,7 +29,7 @@ def template(
     """
     way = jnp.arctan2(offset[0], offset[1])
 
-    def binned(angle: Array) -> Array:
+    def binned(angle: ArrayLike) -> Array:
         return jnp.floor(angle * (_BINS / (2 * jnp.pi))).astype(int) % _BINS
 
     one, other = binned(first - way), binned(second - way - jnp.pi)

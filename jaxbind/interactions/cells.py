@@ -27,8 +27,8 @@ class CellBasis(eqx.Module):
 
     # The coefficients' shapes. Each row of pixel coefficients gives a field: the first is
     # negative on the figure, and a second on the cells' cores.
-    pixel_shape: eqx.AbstractClassVar[tuple[int, int]]
-    pair_count: eqx.AbstractClassVar[int]
+    pixel_shape: ClassVar[tuple[int, int]]
+    pair_count: ClassVar[int]
 
     @abc.abstractmethod
     def describe(

@@ -159,11 +159,13 @@ def _jpeg(path: Path) -> Decoded:
 
 
 def _npy(path: Path) -> Decoded:
-    mapped = from_array(np.load(path, mmap_mode="r", allow_pickle=False))
-    check_size(
-        [mapped.pixels.shape[mapped.axes.index(axis)] for axis in "YX"], mapped.pixels.nbytes
-    )
-    return mapped._replace(pixels=np.array(mapped.pixels))
+    with path.open("rb") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read(file)
+    claimed = from_array(np.broadcast_to(np.zeros((), dtype), shape))
+    check_size([shape[claimed.axes.index(axis)] for axis in "YX"], claimed.pixels.nbytes)
+    return claimed._replace(pixels=np.array(np.load(path, mmap_mode="r", allow_pickle=False)))
 
 
 _SIGNATURES = {b"II": _tiff, b"MM": _tiff, b"\x89PNG": _png, b"\xff\xd8": _jpeg, b"\x93NUMPY": _npy}

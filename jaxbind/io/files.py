@@ -19,8 +19,9 @@ def check_size(plane: Sequence[int], total_bytes: int) -> None:
     """Refuse what a header claims, before any memory is taken for it."""
     if math.prod(plane) > MOST_PLANE_PIXELS or total_bytes > MOST_IMAGE_BYTES:
         raise InputError(
-            f"claims planes of {' x '.join(map(str, plane))} pixels and {total_bytes / 2**30:.1f} GiB "
-            f"in all; the limits are {MOST_PLANE_PIXELS:,} pixels a plane and "
+            f"claims planes of {' x '.join(map(str, plane))} pixels and "
+            f"{total_bytes / 2**30:.1f} GiB in all; "
+            f"the limits are {MOST_PLANE_PIXELS:,} pixels a plane and "
             f"{MOST_IMAGE_BYTES >> 30} GiB. Crop or split it"
         )
 
@@ -63,7 +64,7 @@ def writing(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         os.replace(partial, path)
     except OSError as error:
-        if error.filename and not str(error.filename).endswith(partial.suffix):
+        if error.filename and str(error.filename) != str(partial):
             raise
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:

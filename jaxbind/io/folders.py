@@ -121,7 +121,7 @@ def _warn_of(paths: list[Path], what: str) -> None:
 
 
 def pair_with_masks(images: PathLike, masks: PathLike) -> list[tuple[Path, Path]]:
-    """Pair by name: `a.tif` with `a.png`, `a_masks.tif` or `a_labels.tif`. Two files always pair."""
+    """Pair `a.tif` with `a.png`, `a_masks.tif` or `a_labels.tif`. Two files always pair."""
     if not Path(images).exists():
         raise InputError(f"{images}: no such file or folder")
     found, candidates = find_images([images]), find_masks(masks)

@@ -94,7 +94,7 @@ def _choose(decoded: Decoded, channel: int | None, usual: int | None, stack: boo
     )
     count = len(channels)
     if channel is None and count > 1:
-        # Four planes are colour and transparency if the file says so, or the last is all or nothing.
+        # The last plane is transparency if the file says so, or if it is all or nothing.
         alpha = axes[len(outer) :] == "SYX" and count in (2, 4)
         alpha = alpha and (decoded.alpha or len(np.unique(channels[-1])) <= 2)
         distinct = _distinct(channels, alpha, _JPEG_NOISE * decoded.lossy) or [0]

@@ -135,7 +135,7 @@ class PairConditions(Conditions):
         weights = jnp.where(example.labels >= int(example.ground), example.weights, 0)
         weights = jnp.where(pairs.exists, weights[pairs.first] * weights[pairs.second], 0)
         together = example.labels[pairs.first] == example.labels[pairs.second]
-        return weights * jnp.where(together, 1, -self.across)
+        return weights * jnp.where(together, 1, -1 * self.across)
 
     def __call__(self, example: Example) -> Rows:
         pairs = example.basis.pairs()

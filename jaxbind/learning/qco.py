@@ -33,7 +33,7 @@ class Moments(eqx.Module):
 
     def b(self, margin: ArrayLike) -> Float[Array, "*batch k"]:
         """B = 2κ Σ w Z."""
-        return 2 * margin * self.z
+        return 2 * self.z * margin
 
     def cost(self, coefficients: Float[Array, " k"], margin: ArrayLike) -> Float[Array, ""]:
         """Equation (12). Its constant is κ² for each condition, where the paper prints one κ²."""

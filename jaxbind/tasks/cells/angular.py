@@ -6,6 +6,7 @@ conditions beside the paper's, a weakened ground, and h = 0 on pixels darker tha
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,7 +34,8 @@ _PAIR_STRIDE = 7  # only every seventh pair sets a condition
 
 def edges(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "2 h w"]:
     """Each pixel's directed edge, a quarter turn from the gradient; and its smoothed intensity."""
-    down, right = (ndimage.gaussian_filter(image, 1.0, order) for order in ((1, 0), (0, 1)))
+    orders: list[Any] = [(1, 0), (0, 1)]
+    down, right = (ndimage.gaussian_filter(image, 1.0, order) for order in orders)
     return np.stack([np.arctan2(down, right) - np.pi / 2, ndimage.gaussian_filter(image, 0.7)])
 
 
@@ -91,7 +93,7 @@ def stage(labelled: Sequence[Labelled], threshold: float, keep: int) -> Stage:
         ridge=jnp.ones(74).at[0].set(1e12),
         prior=prior,
         layers=8,
-        solver=clm.MeanField(0.1, 20),
+        solver=clm.MeanField(temperature=0.1, steps=20),
         cold_start=prior.at[2:38].set(1 / _PAIR_SCALE),  # near edges attract
         damping=jnp.ones(74).at[1].set(GROUND_SHARE),
     )
@@ -100,7 +102,7 @@ def stage(labelled: Sequence[Labelled], threshold: float, keep: int) -> Stage:
 @jax.jit
 def _bind(coefficients: Array, orientation: Array, strengths: Array) -> Array:
     interaction = Angular(orientation, REACH).interaction(coefficients)
-    solver = clm.Projected(120, momentum=0.9)
+    solver = clm.Projected(steps=120, momentum=0.9)
     result = clm.solve(
         interaction, LAYERS, jax.random.key(0), strengths=strengths.ravel(), solver=solver
     )

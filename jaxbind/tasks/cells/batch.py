@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from tqdm import tqdm
 
 from jaxbind import io, plots
@@ -36,7 +35,8 @@ def _check_replaceable(paths: Sequence[Path], inputs: set[tuple[int, int]]) -> N
             raise InputError(f"its result would overwrite the input {path}; choose another --out")
         if results.is_foreign(path):
             raise InputError(
-                f"its result would overwrite {path}, which jaxbind did not write; choose another --out"
+                f"its result would overwrite {path}, which jaxbind did not write; "
+                "choose another --out"
             )
 
 
@@ -95,7 +95,7 @@ def segment_files(
                 io.write_regions(partials[3], labels)
         text = f"{labels.max((-2, -1)).sum()} cells"
         if labels.ndim > 2:
-            text += f" in a {image.axes} stack, segmented plane by plane ({np.prod(labels.shape[:-2])} planes)"
+            text += f" in a {image.axes} stack, segmented plane by plane"
         return paths[0], text
 
     outcomes = []

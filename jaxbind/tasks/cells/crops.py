@@ -53,7 +53,12 @@ class Crops:
 
         def warp(array: np.ndarray, order: int, mode: str) -> np.ndarray:
             return ndimage.affine_transform(
-                array, matrix, shift, (side, side), order=order, mode=mode, cval=-2
+                array,
+                np.column_stack([matrix, shift]),
+                output_shape=(side, side),
+                order=order,
+                mode=mode,
+                cval=-2,
             )
 
         image = self._images[index] if diameter > 2 * WORKING_DIAMETER else self._smoothed[index]

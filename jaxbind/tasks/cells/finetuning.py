@@ -28,7 +28,7 @@ def draw_episode(crops: Crops, rng: np.random.Generator) -> Episode:
 def _describe(network: FeatureNetwork, targets: Targets) -> tuple[Array, Example, Array]:
     """The crops' features, their examples for pairs, and the pretraining loss."""
     basis = NeuralBasis(network)
-    features = jax.vmap(basis.describe)(targets.image, targets.inside)
+    features = jax.vmap(basis.describe)(jnp.asarray(targets.image), jnp.asarray(targets.inside))
     cells = jnp.where(targets.depth > 0, targets.cells, -1)[:, _MIDDLE, _MIDDLE]
     middle = jax.vmap(basis.pair_features)(features, features[:, :1])[..., _MIDDLE, _MIDDLE]
     pairs = pair_examples(basis.pair_terms(), middle, cells.reshape(len(cells), -1))
@@ -67,7 +67,7 @@ def through_dynamics(model: Model, network: FeatureNetwork, episode: Episode) ->
     def grouping(example: Example) -> Array:
         interaction, solver = (
             example.basis.interaction(model.pair_coefficients),
-            clm.MeanField(2.0, 20),
+            clm.MeanField(temperature=2.0, steps=20),
         )
         end = clm.solve(
             interaction, 5, jax.random.key(0), strengths=example.strengths, solver=solver

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 from skimage import measure
 
 from jaxbind.dynamics import clm
@@ -45,9 +45,11 @@ def _within_pieces(weights: Array, piece: Array) -> Array:
 
 
 @eqx.filter_jit
-def _weigh_page(terms: PairTerms, coefficients: Array, features: Array, piece: Array) -> Array:
-    stencil = Rings(features, terms, RADII).interaction(coefficients)
-    return _within_pieces(stencil.weights, piece)
+def _weigh_page(
+    terms: PairTerms, coefficients: Array, features: ArrayLike, piece: ArrayLike
+) -> Array:
+    stencil = Rings(jnp.asarray(features), terms, RADII).interaction(coefficients)
+    return _within_pieces(stencil.weights, jnp.asarray(piece))
 
 
 def interactions(
@@ -72,7 +74,7 @@ def _bind_page(weights: Array, piece: Array) -> Array:
     stencil = Stencil(_within_pieces(weights, piece), OFFSETS)
     # Each column anneals on its own scale, as small and large components share a page.
     annealing = clm.Annealing(start=0.6, share=0.85, scale=stencil.magnitude())
-    solver = clm.Projected(_STEPS, annealing, momentum=0.8)
+    solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.8)
     strengths = jnp.where(piece.ravel() > 0, 1.0, 0.0)
     result = clm.solve(stencil, _LAYERS, jax.random.key(0), strengths=strengths, solver=solver)
     return result.labels.reshape(piece.shape)

@@ -141,7 +141,7 @@ def _typical_brightness(image: Float[np.ndarray, "h w"]) -> float:
 def to_working(
     image: Float[np.ndarray, "h w"], zoom: float, basis: str
 ) -> Float[np.ndarray, "h2 w2"]:
-    """Rescale a normalised image, and bring its typical cell to the brightness that suits `basis`."""
+    """Rescale a normalised image, and give its typical cell the brightness that suits `basis`."""
     image = resize(image, working_shape(image.shape, zoom))
     gain = 0.6 / max(_typical_brightness(image), 0.05)
     # The network knows bright cells from its training, and only needs help with dim ones.

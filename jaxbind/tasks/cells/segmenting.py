@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Array, ArrayLike, Float, Integer
 from scipy import ndimage
 from skimage import measure
 from tqdm import tqdm
@@ -20,8 +20,8 @@ Grouper = Callable[[grouping.Graph], np.ndarray]
 
 
 @eqx.filter_jit
-def describe(basis: CellBasis, image: Array, inside: Array) -> Array:
-    return basis.describe(image, inside)
+def describe(basis: CellBasis, image: ArrayLike, inside: ArrayLike) -> Array:
+    return basis.describe(jnp.asarray(image), jnp.asarray(inside))
 
 
 @eqx.filter_jit

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 from skimage.measure import block_reduce
 
@@ -21,8 +21,8 @@ _CROP = 64
 
 
 @eqx.filter_jit
-def _read(network: SizeNetwork, image: Array, inside: Array) -> Array:
-    return network(image, inside)
+def _read(network: SizeNetwork, image: ArrayLike, inside: ArrayLike) -> Array:
+    return network(jnp.asarray(image), jnp.asarray(inside))
 
 
 def estimate_diameter(network: SizeNetwork, image: Float[np.ndarray, "h w"]) -> float:

@@ -87,11 +87,11 @@ def sample_size(method: Method) -> int:
 
 def gather(
     patches: Iterable[Patch],
-    examples: Callable[[np.ndarray, np.ndarray], Example],
+    examples: Callable[..., Example],
     conditions: Conditions,
     keep: int,
 ) -> Evidence:
-    """Pass once over the patches and `keep` some, in memory that does not grow with their number."""
+    """Pass once over the patches and `keep` some. Memory does not grow with their number."""
 
     def stacked(some: list[Patch], size: int) -> Example:
         some = some + [(some[0][0], np.full_like(some[0][1], -1))] * (size - len(some))

@@ -153,11 +153,19 @@ def lateral_stage(
     rows = []
     for field, row in enumerate(pixel_prior):
         evidence = figure_evidence(basis, labelled + dimmed, field, sample_size(method))
-        rows.append(Stage(evidence, jnp.array(ridge), row, 2, clm.MeanField(0.25, 6)).learn(method))
+        rows.append(
+            Stage(
+                evidence, jnp.array(ridge), row, 2, clm.MeanField(temperature=0.25, steps=6)
+            ).learn(method)
+        )
     model = Model(basis, jnp.stack(rows), pair_prior, diameter)
     evidence = pair_evidence(basis, model.pixel_coefficients, labelled, settings.across, keep)
     return model, Stage(
-        evidence, jnp.array(settings.pair_ridge), pair_prior, 5, clm.MeanField(2.0, 20)
+        evidence,
+        jnp.array(settings.pair_ridge),
+        pair_prior,
+        5,
+        clm.MeanField(temperature=2.0, steps=20),
     )
 
 

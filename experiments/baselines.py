@@ -1,0 +1,67 @@
+"""Other ways to segment, for the tables. Each takes a normalised image and the cell diameter."""
+
+from collections.abc import Callable
+
+import mwatershed
+import numpy as np
+from scipy import ndimage
+from skimage import feature, filters, measure, segmentation
+from sklearn.ensemble import RandomForestClassifier
+
+from jaxbind.tasks.cells import grouping
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask, restore_labels, to_working
+
+Segmenter = Callable[[np.ndarray], np.ndarray]
+
+
+def _watershed(ground: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Split the figure, where `ground` is negative, at the necks of its distance map."""
+    figure = ndimage.binary_fill_holes(ground < 0)
+    depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(figure), 1.5)
+    peaks = (depth == ndimage.maximum_filter(depth, 9)) & figure
+    labels = segmentation.watershed(-depth, measure.label(peaks), mask=figure)
+    labels *= np.bincount(labels.ravel())[labels] >= grouping.SMALLEST
+    return restore_labels(labels, np.where(figure, -np.abs(ground), ground), shape)
+
+
+def otsu(image: np.ndarray, diameter: float) -> np.ndarray:
+    smooth = ndimage.gaussian_filter(to_working(image, WORKING_DIAMETER / diameter, "filters"), 0.7)
+    return _watershed(filters.threshold_otsu(smooth) - smooth, image.shape)
+
+
+def random_forest(labelled: list[tuple[np.ndarray, np.ndarray]], diameter: float) -> Segmenter:
+    """A pixel classifier in ilastik's manner, with our rescaling and exposure, then watershed."""
+
+    def describe(image: np.ndarray) -> np.ndarray:
+        working = to_working(image, WORKING_DIAMETER / diameter, "filters")
+        return feature.multiscale_basic_features(working, sigma_min=0.5, sigma_max=8)
+
+    features = [describe(image) for image, _ in labelled]
+    x = np.concatenate([f.reshape(-1, f.shape[-1]) for f in features])
+    y = np.concatenate(
+        [
+            resize_mask(mask, f.shape[:2]).ravel() > 0
+            for f, (_, mask) in zip(features, labelled, strict=True)
+        ]
+    )
+    forest = RandomForestClassifier(50, max_samples=20_000, random_state=0, n_jobs=-1).fit(x, y)
+
+    def segment(image: np.ndarray) -> np.ndarray:
+        f = describe(image)
+        ground = forest.predict_proba(f.reshape(-1, f.shape[-1]))[:, 0].reshape(f.shape[:2]) - 0.5
+        return _watershed(ground, image.shape)
+
+    return segment
+
+
+def components(graph: grouping.Graph) -> np.ndarray:
+    return graph.components
+
+
+def mutex_watershed(graph: grouping.Graph) -> np.ndarray:
+    """The same interactions, grouped by Wolf et al.'s greedy rule."""
+    affinities = np.zeros((len(grouping.OFFSETS), graph.components.size))
+    affinities[:, graph.pixels] = graph.weights
+    affinities[affinities == 0] = np.nan  # no edge
+    labels = mwatershed.agglom(affinities.reshape(-1, *graph.components.shape), grouping.OFFSETS)
+    return measure.label(labels.astype(int) * (graph.components > 0), connectivity=1)

@@ -1,0 +1,58 @@
+import jax.numpy as jnp
+import numpy as np
+from scipy import ndimage
+from skimage import measure
+
+from jaxbind.features import filters
+from jaxbind.metrics import score_labels
+from jaxbind.synthetic import tissue
+from jaxbind.tasks.cells import grouping, pages, segmenting, tiles
+
+CROWD = tissue(0, (150, 130), diameter=18, density=0.8)[1]
+
+
+def true_graph(mask):
+    components = measure.label(mask > 0, connectivity=1)
+    graph = grouping.Graph(components, np.flatnonzero(mask), None)
+    linked = graph.neighbours(components) == components[mask > 0]
+    return graph._replace(
+        weights=np.where(graph.neighbours(mask) == mask[mask > 0], 1.0, -1.0) * linked
+    )
+
+
+def test_true_interactions_give_the_true_cells_of_a_crowd():
+    graph = true_graph(CROWD)
+    assert score_labels([(CROWD, graph.components)]).ap() < 0.3
+    assert score_labels([(CROWD, grouping.group(graph))]).ap(0.9) > 0.93
+
+
+def test_merge_mends_cut_cells_and_joins_no_two():
+    mask = np.repeat([[1] * 10 + [2] * 10], 12, 0)
+    merged = grouping.merge(true_graph(mask), mask + 2 * (np.arange(12)[:, None] // 4))
+    assert score_labels([(mask, merged)]).ap(0.9) == 1
+
+
+def test_each_pixel_of_the_figure_is_core_on_one_page():
+    packed = list(pages.pack(measure.label(CROWD > 0, connectivity=1)))
+    cores = np.concatenate([page.source[page.core] for page in packed])
+    assert sorted(cores) == list(np.flatnonzero(CROWD))
+    assert len(packed) > 1
+
+
+def test_cells_across_seams_are_whole_and_counted_once():
+    def cells_of(tile):
+        return measure.label(tile.astype(int)), np.where(tile > 0, -1.0, 1.0)
+
+    labels, _ = segmenting.stitch(CROWD * 1.0, tiles.cover(CROWD.shape, 90, 32), cells_of, False)
+    assert score_labels([(measure.label(CROWD), labels)]).ap(0.9) == 1
+
+
+def test_filters_equal_scipys():
+    image = np.random.default_rng(0).random((30, 40), np.float32)
+    blurred = ndimage.gaussian_filter(image, 2.0)
+    np.testing.assert_allclose(
+        filters.smooth(jnp.array(image), 2.0)[8:-8, 8:-8], blurred[8:-8, 8:-8], atol=1e-5
+    )
+    region = blurred > 0.48
+    exact = np.minimum(ndimage.distance_transform_edt(region), 5)
+    np.testing.assert_allclose(filters.distance_inside(jnp.array(region), 5), exact, rtol=0.09)
