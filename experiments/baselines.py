@@ -62,6 +62,5 @@ def mutex_watershed(graph: grouping.Graph) -> np.ndarray:
     """The same interactions, grouped by Wolf et al.'s greedy rule."""
     affinities = np.zeros((len(grouping.OFFSETS), graph.components.size))
     affinities[:, graph.pixels] = graph.weights
-    affinities[affinities == 0] = np.nan  # no edge
     labels = mwatershed.agglom(affinities.reshape(-1, *graph.components.shape), grouping.OFFSETS)
     return measure.label(labels.astype(int) * (graph.components > 0), connectivity=1)

@@ -1,8 +1,10 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 
 from jaxbind.interactions import (
     Angular,
@@ -59,6 +61,14 @@ def test_interaction_equals_its_dense_twin(kind):
     for layer in range(3):
         np.testing.assert_allclose(interaction.row(7, layer, 3), matrix[layer, 7], atol=1e-5)
     assert (interaction.magnitude() >= np.abs(matrix).sum(2).max(0) - 1e-4).all()
+
+
+def test_stencil_gradients_equal_finite_differences():
+    def support(weights, x):
+        return Stencil(weights, [(0, 1), (1, -2), (-2, 1)]).apply(x)
+
+    inputs = jnp.array(rng.normal(size=(3, 4, 5))), jnp.array(rng.random((20, 3)))
+    check_grads(jax.jit(support), inputs, order=1, modes=["rev"], eps=1e-2)
 
 
 def test_angular_is_the_papers_74_templates():

@@ -27,10 +27,10 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
         training.train, start, lambda f, x: (f(x) ** 2).mean(), steps=5, batch=1, rate=0.1
     )
     with pytest.raises(KeyboardInterrupt):
-        train(partial(draw, stop=4), checkpoint=tmp_path / "a")
-    resumed = train(draw, checkpoint=tmp_path / "a")
+        train(partial(draw, stop=4), checkpoint=tmp_path / "a.eqx")
+    resumed = train(draw, checkpoint=tmp_path / "a.eqx")
     assert len(drawn) == 4 + 3
-    np.testing.assert_array_equal(resumed.weight, train(draw, checkpoint=tmp_path / "b").weight)
+    np.testing.assert_array_equal(resumed.weight, train(draw, checkpoint=tmp_path / "b.eqx").weight)
     assert not np.allclose(resumed.weight, start.weight)
 
 

@@ -126,7 +126,7 @@ def pair_score(
     weights: Float[Array, " 7"],
     first: Float[Array, "channels *pairs"],
     second: Float[Array, "channels *pairs"],
-    offset: Float[Array, " 2"],
+    offset: Float[Array, "2 ..."],
 ) -> Float[Array, "*pairs"]:
     """Log-odds that two pixels, the second at `offset` from the first, share a cell.
 

@@ -7,11 +7,11 @@ from jaxbind.interactions.operators import (
     Dense,
     Interaction,
     SelfCoupling,
-    Stencil,
     Sum,
     WithGround,
 )
 from jaxbind.interactions.rings import Rings
+from jaxbind.interactions.stencil import Stencil
 
 __all__ = [
     "Angular",

@@ -9,10 +9,9 @@ from jaxbind.interactions.bases import Basis, Pairs
 from jaxbind.interactions.operators import (
     Constant,
     Interaction,
-    Stencil,
     WithGround,
-    has_neighbour,
 )
+from jaxbind.interactions.stencil import Stencil, has_neighbour
 
 _BINS = 8
 _TEMPLATES = 36

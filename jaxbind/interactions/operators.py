@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxbind._checks import check_finite, check_shape, known
-from jaxbind._fusion import once
 
 _HIGHEST = jax.lax.Precision.HIGHEST
-_MOST_UNROLLED = 24  # offsets; beyond this a loop compiles much faster and runs nearly as fast
 
 
 class Interaction(eqx.Module):
@@ -56,7 +54,7 @@ class Interaction(eqx.Module):
     __rmul__ = __mul__
 
 
-def _floats(value: ArrayLike, name: str) -> Array:
+def floats(value: ArrayLike, name: str) -> Array:
     check_finite(value, name)
     return jnp.asarray(value, float)
 
@@ -67,7 +65,7 @@ class Dense(Interaction):
     matrix: Float[Array, "*layers n n"]
 
     def __init__(self, matrix: ArrayLike):
-        self.matrix = _floats(matrix, "the interaction matrix")
+        self.matrix = floats(matrix, "the interaction matrix")
         shape, values = self.matrix.shape, known(matrix)
         if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
             raise ValueError(f"the matrix must have shape (n, n) or (layers, n, n), not {shape}")
@@ -101,73 +99,6 @@ class Dense(Interaction):
         return self.matrix[feature] if self.matrix.ndim == 2 else self.matrix[layer, feature]
 
 
-def has_neighbour(offsets: Sequence[Sequence[int]], shape: tuple[int, ...]) -> Array:
-    """For each offset and pixel, whether the pixel at that offset is on the grid."""
-    steps = jnp.array(offsets)[:, :, None, None]
-    rows = jnp.arange(shape[0])[None, :, None] + steps[:, 0]
-    columns = jnp.arange(shape[1])[None, None, :] + steps[:, 1]
-    return (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-
-
-class Stencil(Interaction):
-    """Local interactions on a pixel grid, in memory linear in the pixels.
-
-    `weights[k, y, x]` joins pixel (y, x) and the pixel at `offsets[k]` from it, both ways.
-    Weights that lead off the grid are ignored. Features are the pixels in row-major order.
-    """
-
-    weights: Float[Array, "offsets h w"]
-    offsets: tuple[tuple[int, int], ...] = eqx.field(static=True)
-
-    def __init__(self, weights: ArrayLike, offsets: Sequence[Sequence[int]]):
-        weights = _floats(weights, "the stencil's weights")
-        self.offsets = tuple((int(down), int(right)) for down, right in offsets)
-        if weights.ndim != 3 or len(weights) != len(self.offsets):
-            raise ValueError(
-                f"weights must have shape ({len(self.offsets)}, height, width), one plane for "
-                f"each offset, not {weights.shape}"
-            )
-        if (0, 0) in self.offsets:
-            raise ValueError("the offset (0, 0) joins no pair; add a SelfCoupling instead")
-        self.weights = jnp.where(has_neighbour(self.offsets, weights.shape[1:]), weights, 0.0)
-
-    @property
-    def size(self) -> int:
-        return self.weights.shape[1] * self.weights.shape[2]
-
-    def _spread(self, weights: Array, activity: Array) -> Array:
-        # In row-major order an offset is one shift; the weights that would wrap around are 0.
-        shifts = [down * self.weights.shape[2] + right for down, right in self.offsets]
-        reach, n = max(map(abs, shifts)), self.size
-        padded = jnp.pad(activity, ((reach, reach), (0, 0)))
-        flat = jnp.pad(weights.reshape(-1, n), ((0, 0), (reach, reach)))
-
-        def both_ways(weight: Array, shift: int | Array) -> Array:
-            def at(values: Array, step: int | Array) -> Array:
-                if isinstance(step, int):
-                    return values[reach + step : reach + step + n]
-                return jax.lax.dynamic_slice_in_dim(values, reach + step, n)
-
-            forth = at(weight, 0)[:, None] * at(padded, shift)
-            return forth + at(weight, -shift)[:, None] * at(padded, -shift)
-
-        zero = jnp.zeros_like(activity)
-        if len(shifts) <= _MOST_UNROLLED:
-            return sum((both_ways(flat[k], shift) for k, shift in enumerate(shifts)), zero)
-        return jax.lax.scan(
-            lambda total, x: (total + both_ways(*x), None),
-            zero,
-            (flat, jnp.array(shifts)),
-            unroll=4,
-        )[0]
-
-    def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
-        return once(lambda: self._spread(self.weights, activity))
-
-    def magnitude(self) -> Float[Array, " n"]:
-        return self._spread(jnp.abs(self.weights), jnp.ones((self.size, 1)))[:, 0]
-
-
 class Constant(Interaction):
     """The same value between all features, each with itself too. Negative, it parts groups."""
 
@@ -176,7 +107,7 @@ class Constant(Interaction):
 
     def __init__(self, value: ArrayLike, size: int):
         check_shape(value, (), "the constant")
-        self.value, self._size = _floats(value, "the constant"), size
+        self.value, self._size = floats(value, "the constant"), size
 
     @property
     def size(self) -> int:
@@ -198,7 +129,7 @@ class SelfCoupling(Interaction):
     values: Float[Array, "n #layers"]
 
     def __init__(self, values: ArrayLike):
-        self.values = _floats(values, "the self-couplings")
+        self.values = floats(values, "the self-couplings")
         if self.values.ndim != 2:
             raise ValueError(f"values must be (n, 1) or (n, layers), not {self.values.shape}")
 
@@ -223,7 +154,7 @@ class WithGround(Interaction):
     coupling: Float[Array, " n"]
 
     def __init__(self, lateral: Interaction, coupling: ArrayLike):
-        coupling = _floats(coupling, "the ground coupling")
+        coupling = floats(coupling, "the ground coupling")
         if coupling.ndim:
             check_shape(coupling, (lateral.size,), "the ground coupling")
         self.lateral, self.coupling = lateral, jnp.broadcast_to(coupling, lateral.size)
@@ -252,7 +183,7 @@ class Sum(Interaction):
 
     def __init__(self, terms: Sequence[Interaction], factors: ArrayLike | None = None):
         self.terms = tuple(terms)
-        self.factors = jnp.ones(len(terms)) if factors is None else _floats(factors, "the factors")
+        self.factors = jnp.ones(len(terms)) if factors is None else floats(factors, "the factors")
         check_shape(self.factors, (len(terms),), "the factors")
         sizes = [term.size for term in terms]
         if len(set(sizes)) != 1:

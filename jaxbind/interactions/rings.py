@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbind._fusion import once
 from jaxbind.interactions.bases import Basis, Pairs
-from jaxbind.interactions.operators import Stencil, has_neighbour
+from jaxbind.interactions.stencil import Stencil, has_neighbour
 
 PairTerms = Callable[[Array, Array, Array, Array, Array], Array]
 _WAYS = 4

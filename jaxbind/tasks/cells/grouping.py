@@ -18,9 +18,9 @@ from jaxbind.tasks.cells.pages import pack
 
 OFFSETS = ring_offsets(RADII)
 _TOUCHING = [OFFSETS.index(offset) for offset in ((0, 1), (1, 0))]
-_LAYERS = 6  # distant cells share a layer, so a few serve any number
-_STEPS = 60
-_SLIGHT = 3.0  # a component with less inhibition than this in all is left whole
+_LAYERS = 8  # distant cells share a layer, so a few serve any number
+_STEPS = 30
+_SLIGHT = 10.0  # a component with less inhibition than this in all is left whole
 SMALLEST = 12  # px at working scale
 
 
@@ -73,28 +73,34 @@ def interactions(
 def _bind_page(weights: Array, piece: Array) -> Array:
     stencil = Stencil(_within_pieces(weights, piece), OFFSETS)
     # Each column anneals on its own scale, as small and large components share a page.
-    annealing = clm.Annealing(start=0.6, share=0.85, scale=stencil.magnitude())
-    solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.8)
+    annealing = clm.Annealing(start=0.4, share=0.85, scale=stencil.magnitude())
+    solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.9)
     strengths = jnp.where(piece.ravel() > 0, 1.0, 0.0)
     result = clm.solve(stencil, _LAYERS, jax.random.key(0), strengths=strengths, solver=solver)
     return result.labels.reshape(piece.shape)
 
 
-def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
-    """Run the CLM, and number the connected groups in each layer.
-
-    A component with no inhibition has its lowest energy in one layer, and needs no run.
-    """
-    inhibition = np.bincount(
-        graph.components.ravel()[graph.pixels], np.maximum(-graph.weights, 0).sum(0), minlength=1
-    )
-    layers = (graph.components > 0).astype(np.int32)
-    for page in pack(graph.components * (inhibition > _SLIGHT)[graph.components]):
+def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Run the CLM within each group. One with no inhibition has its lowest energy as it is."""
+    own = groups.ravel()[graph.pixels]
+    within = np.where(graph.neighbours(groups) == own, np.maximum(-graph.weights, 0), 0)
+    inhibition = np.bincount(own, within.sum(0), minlength=1)
+    layers = groups * _LAYERS
+    for page in pack(groups * (inhibition > _SLIGHT)[groups]):
         weights = graph.weights.take(np.searchsorted(graph.pixels, page.source), 1, mode="clip")
-        layers.flat[page.source[page.core]] = (
-            1 + np.asarray(_bind_page(weights, page.piece))[page.core]
-        )
+        layers.flat[page.source[page.core]] += np.asarray(_bind_page(weights, page.piece))[
+            page.core
+        ]
     return np.asarray(measure.label(layers, connectivity=1))
+
+
+def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
+    """Number the connected groups in each of the CLM's layers.
+
+    In a crowd the layers run short, and two touching cells can end in one. A second run, on each
+    group alone, parts them.
+    """
+    return _part(graph, _part(graph, graph.components))
 
 
 def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
