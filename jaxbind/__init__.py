@@ -38,7 +38,8 @@ _HOMES = {
     "segment_files": "tasks.cells.batch",
 }
 _MODULES = {"clm": "dynamics.clm"} | {
-    name: name for name in ("interactions", "io", "learning", "plots", "synthetic")
+    name: name
+    for name in ("comparison", "interactions", "io", "learning", "metrics", "plots", "synthetic")
 }
 
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike, Integer, Real, UInt8
+from jaxtyping import Integer, Real, UInt8
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from jaxbind.io.files import PathLike, writing

@@ -2,6 +2,8 @@ import os
 import tempfile
 
 import jax
+import pytest
+import tifffile
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
@@ -15,3 +17,17 @@ install_import_hook(
     ["jaxbind.features", "jaxbind.interactions.bases", "jaxbind.dynamics.solvers"],
     "beartype.beartype",
 )
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    """The current folder holds images/a.tif, images/b.tif and their masks."""
+    from jaxbind.synthetic import tissue
+
+    monkeypatch.chdir(tmp_path)
+    for folder in ("images", "masks"):
+        (tmp_path / folder).mkdir()
+    for seed, name in enumerate("ab"):
+        image, mask = tissue(seed, (100, 100))
+        tifffile.imwrite(f"images/{name}.tif", image)
+        tifffile.imwrite(f"masks/{name}_masks.tif", mask)

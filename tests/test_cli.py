@@ -9,20 +9,10 @@ import tifffile
 
 import jaxbind
 from jaxbind.cli import main
-from jaxbind.synthetic import tissue
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs a command in a folder with images/a.tif, images/b.tif and their masks."""
-    monkeypatch.chdir(tmp_path)
-    for folder in ("images", "masks"):
-        (tmp_path / folder).mkdir()
-    for seed, name in enumerate("ab"):
-        image, mask = tissue(seed, (100, 100))
-        tifffile.imwrite(f"images/{name}.tif", image)
-        tifffile.imwrite(f"masks/{name}_masks.tif", mask)
-
+def run(capsys, workspace):
     def run(command):
         with pytest.raises(SystemExit) as stop:
             main(command.split())

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import ArrayLike, Real
+from jaxtyping import Real
+from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
 from jaxbind.io.decoders import Decoded, decode, from_array

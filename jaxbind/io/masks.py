@@ -5,7 +5,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import ArrayLike, Integer
+from jaxtyping import Integer
+from numpy.typing import ArrayLike
 from skimage import measure
 
 from jaxbind.errors import InputError, InputWarning
