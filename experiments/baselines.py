@@ -9,7 +9,8 @@ from skimage import feature, filters, measure, segmentation
 from sklearn.ensemble import RandomForestClassifier
 
 from jaxbind.tasks.cells import grouping
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask, restore_labels, to_working
+from jaxbind.tasks.cells.exposure import to_working
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask, restore_labels
 
 Segmenter = Callable[[np.ndarray], np.ndarray]
 

@@ -29,7 +29,9 @@ for basis in args.bases:
     path = args.out / f"{basis}-{args.size}.json"
     if not path.exists():
         done = []
-        for trial in comparison.compare(basis, **SIZES[args.size]):
+        # The angular basis has ten times the neighbours and costs as much more.
+        less = {"steps": 10, "held_out": 1} if (basis, args.size) == ("angular", "laptop") else {}
+        for trial in comparison.compare(basis, **SIZES[args.size] | less):
             print(trial, flush=True)
             done.append(trial)
         path.write_text(json.dumps(done))

@@ -11,7 +11,8 @@ import jaxbind
 from jaxbind.metrics import score_labels
 from jaxbind.tasks.cells import grouping, segmenting, tiles
 from jaxbind.tasks.cells.cleaning import prepare
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, to_working
+from jaxbind.tasks.cells.exposure import to_working
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER
 from jaxbind.tasks.cells.sizing import estimate_diameter
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -107,6 +107,11 @@ def test_one_nucleus_in_a_large_empty_field():
     assert ap(disc * 1, labels, 0.75) == 1
 
 
+def test_a_few_very_bright_cells_do_not_hide_the_others():
+    flare = ndimage.gaussian_filter(10.0 * (MASK.max() == MASK), 1)
+    assert ap(MASK, jaxbind.segment(IMAGE + flare, diameter=20)) >= 0.75
+
+
 def test_a_stack_is_its_planes(clean):
     labels = jaxbind.segment(np.stack([IMAGE, 0 * IMAGE, IMAGE]), stack=True)
     assert (labels == np.stack([clean, 0 * clean, clean])).all()

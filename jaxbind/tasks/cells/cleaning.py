@@ -17,7 +17,7 @@ def _bends(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, " n"]:
     return (around - 4 * image[1:-1, 1:-1]).ravel() / 20**0.5
 
 
-def _noise(image: Float[np.ndarray, "h w"]) -> float:
+def pixel_noise(image: Float[np.ndarray, "h w"]) -> float:
     """The pixel noise's standard deviation, from the middle of the image."""
     y, x = (max(0, size // 2 - 256) for size in image.shape)
     bends = np.abs(_bends(image[y : y + 512, x : x + 512]))
@@ -54,7 +54,7 @@ def _fill_gaps(image: Float[np.ndarray, "h w"]) -> None:
 
 def _cool_hot_pixels(image: Float[np.ndarray, "h w"]) -> None:
     """Optics spread any real point over several pixels: a lone peak is the sensor's."""
-    floor = 6 * _noise(image)
+    floor = 6 * pixel_noise(image)
     for start in range(0, len(image), 256):
         band = image[start : start + 256]
         y, x = np.nonzero(band - 2 * np.abs(np.roll(band, 1, 1)) > floor)
@@ -65,7 +65,7 @@ def _cool_hot_pixels(image: Float[np.ndarray, "h w"]) -> None:
 
 def _is_blank(image: Float[np.ndarray, "h w"]) -> bool:
     """Whether at every scale the image bends no more than its pixel noise explains."""
-    noise = _noise(image)
+    noise = pixel_noise(image)
     if min(image.shape) < 6:
         return bool(
             np.abs(_bends(image)).max(initial=0) <= _SIGNIFICANT * noise

@@ -1,5 +1,6 @@
 """Part the figure into cells with the CLM."""
 
+import heapq
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -121,26 +122,26 @@ def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarra
         a, b = divmod(end, 1 << 32)
         links[a][b] = links[b][a] = links[a][b] + values
     areas, owner = np.bincount(own, minlength=1), np.arange(groups.max() + 1)
-    by_component = defaultdict(list)
-    component = np.zeros(len(owner), int)
-    component[own] = graph.components.ravel()[graph.pixels]
-    for a in links:
-        by_component[component[a]].append(a)
-    for members in by_component.values():
-        while joins := [
-            (total, a, b)
-            for a in members
-            for b, (total, touch) in links[a].items()
-            if a < b and touch and (total > 0 or min(areas[a], areas[b]) < SMALLEST)
-        ]:
-            _, a, b = max(joins)
-            for c, values in links.pop(b).items():
-                del links[c][b]
-                if c != a:
-                    links[a][c] = links[c][a] = links[a][c] + values
-            members.remove(b)
-            areas[a] += areas[b]
-            owner[owner == b] = a
+
+    def joinable(a: int, b: int) -> bool:
+        total, touch = links[a][b]
+        return touch > 0 and (total > 0 or min(areas[a], areas[b]) < SMALLEST)
+
+    queue = [(-links[a][b][0], a, b) for a in links for b in links[a] if a < b and joinable(a, b)]
+    heapq.heapify(queue)
+    while queue:
+        cost, a, b = heapq.heappop(queue)
+        if b not in links[a] or cost != -links[a][b][0] or not joinable(a, b):
+            continue  # outdated by an earlier join
+        areas[a], owner[b] = areas[a] + areas[b], a
+        for c, values in links.pop(b).items():
+            del links[c][b]
+            if c != a:
+                links[a][c] = links[c][a] = links[a][c] + values
+                if joinable(a, c):
+                    heapq.heappush(queue, (-links[a][c][0], a, c))
+    while (owner != owner[owner]).any():
+        owner = owner[owner]
     return owner[groups]
 
 

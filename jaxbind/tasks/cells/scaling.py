@@ -118,31 +118,3 @@ def halve(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h2 w2"]:
     """The mean of each 2×2 block."""
     image = image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2]
     return (image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]) / 4
-
-
-def _typical_brightness(image: Float[np.ndarray, "h w"]) -> float:
-    """How far the median cell stands out of a normalised image at working scale.
-
-    A few dying or dividing cells can be ten times brighter than the rest, and so set `normalise`'s
-    scale. This counts cell-sized blobs instead, each once.
-    """
-    for _ in range(2):
-        image = halve(image) if min(image.shape) >= 8 else image
-    blobs = ndimage.gaussian_filter(image, 0.8) - ndimage.gaussian_filter(image, 2.4)
-    peaks = blobs[(blobs == ndimage.maximum_filter(blobs, 3)) & (blobs > 0)]
-    if peaks.size == 0:
-        return 1.0
-    # Noise and debris make many faint peaks; those with a real share of the light are cells.
-    peaks = np.sort(peaks[peaks >= 0.04 * np.percentile(peaks, 99)])
-    weights = np.cumsum(peaks**0.5)
-    return float(3 * peaks[np.searchsorted(weights, 0.35 * weights[-1])])
-
-
-def to_working(
-    image: Float[np.ndarray, "h w"], zoom: float, basis: str
-) -> Float[np.ndarray, "h2 w2"]:
-    """Rescale a normalised image, and give its typical cell the brightness that suits `basis`."""
-    image = resize(image, working_shape(image.shape, zoom))
-    gain = 0.6 / max(_typical_brightness(image), 0.05)
-    # The network knows bright cells from its training, and only needs help with dim ones.
-    return image * np.float32(max(1, gain) if basis == "neural" else gain)

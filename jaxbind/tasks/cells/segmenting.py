@@ -13,8 +13,9 @@ from tqdm import tqdm
 
 from jaxbind.interactions.cells import CellBasis
 from jaxbind.tasks.cells import angular, grouping, tiles
+from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import Model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels, to_working
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels
 
 Grouper = Callable[[grouping.Graph], np.ndarray]
 

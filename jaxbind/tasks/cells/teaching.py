@@ -24,8 +24,9 @@ from jaxbind.learning import (
 )
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells import angular, tiles
+from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import BasisName, Model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask, to_working
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask
 from jaxbind.tasks.cells.segmenting import analyse, describe
 from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, gather, sample_size
 
