@@ -1,7 +1,8 @@
 """Repair what a camera gets wrong, and tell an empty field from one with something in it."""
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float, Integer, Real
+from scipy import ndimage
 
 from jaxbind.tasks.cells.scaling import halve, normalise
 
@@ -77,6 +78,26 @@ def _is_blank(image: Float[np.ndarray, "h w"]) -> bool:
             if np.abs(_bends(image)).max() > _SIGNIFICANT * noise + 1e-4:
                 return False
     return True
+
+
+def real_cells(
+    image: Float[np.ndarray, "h w"], labels: Integer[np.ndarray, "h w"]
+) -> Integer[np.ndarray, "h w"]:
+    """Drop the cells that noise alone explains, and number the others from 1.
+
+    A large noisy field holds, by chance, faint patches that look like small cells.
+    """
+    noise, real = pixel_noise(image), np.zeros(labels.max() + 1, bool)
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        if box is not None:
+            around = tuple(slice(max(0, 2 * s.start - s.stop), 2 * s.stop - s.start) for s in box)
+            cell, ground = image[box][labels[box] == number], image[around][labels[around] == 0]
+            real[number] = (
+                ground.size < cell.size
+                or abs(cell.mean() - ground.mean()) * cell.size**0.5 > _SIGNIFICANT * noise
+                or cell.std() > 2 * noise
+            )
+    return (np.cumsum(real, dtype=np.int32) * real)[labels]
 
 
 def prepare(plane: Real[np.ndarray, "h w"], inverted: bool = False) -> Float[np.ndarray, "h w"]:

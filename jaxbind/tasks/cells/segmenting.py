@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from jaxbind.interactions.cells import CellBasis
 from jaxbind.tasks.cells import angular, grouping, tiles
+from jaxbind.tasks.cells.cleaning import real_cells
 from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import Model
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels
@@ -116,8 +117,4 @@ def segment_plane(
     working = to_working(image, size / diameter, model.basis)
     cover = tiles.cover(working.shape, *tiling)
     found = stitch(working, cover, lambda tile: _cells_of_tile(model, tile, grouper), progress)
-    labels = restore_labels(*found, image.shape)
-    present = np.zeros(labels.max() + 1, bool)
-    present[labels] = True
-    present[0] = False
-    return np.cumsum(present, dtype=np.int32)[labels]
+    return real_cells(image, restore_labels(*found, image.shape))
