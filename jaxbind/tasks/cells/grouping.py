@@ -22,7 +22,7 @@ _TOUCHING = [OFFSETS.index(offset) for offset in ((0, 1), (1, 0))]
 _LAYERS = 8  # distant cells share a layer, so a few serve any number
 _STEPS = 30
 _SLIGHT = 10.0  # a component with less inhibition than this in all is left whole
-SMALLEST = 12  # px at working scale
+SMALLEST = 20  # px at working scale
 
 
 class Graph(NamedTuple):

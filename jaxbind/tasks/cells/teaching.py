@@ -40,7 +40,7 @@ class _Settings(NamedTuple):
 
 
 # Chosen on DSB 2018 training images and simulated tissue.
-SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(300.0, 2000.0, 1.5)}
+SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(300.0, 2000.0, 3.0)}
 
 
 def _patches(
