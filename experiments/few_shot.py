@@ -27,6 +27,8 @@ sets = {
     **sets,
     "simulated rings": datasets.ring_tissue(6),
 }
+if args.angular:
+    sets = {name: pairs[:5] for name, pairs in sets.items()}
 for name in args.sets or sets:
     lessons, tests = sets[name][:2], [(prepare(image), mask) for image, mask in sets[name][2:]]
     learn = partial(jaxbind.learn, *map(list, zip(*lessons, strict=True)))

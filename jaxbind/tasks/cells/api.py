@@ -15,8 +15,9 @@ from jaxbind.io.images import Source
 from jaxbind.io.labelled import Sources
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.cleaning import prepare
+from jaxbind.tasks.cells.grouping import SMALLEST
 from jaxbind.tasks.cells.model import BasisName, Model, as_model
-from jaxbind.tasks.cells.scaling import median_diameter
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, median_diameter
 from jaxbind.tasks.cells.segmenting import segment_plane
 from jaxbind.tasks.cells.sizing import estimate_diameter
 from jaxbind.tasks.cells.teaching import teach
@@ -42,6 +43,13 @@ def _cells_are_dark(planes: list[tuple[np.ndarray, np.ndarray]]) -> bool:
                 np.median(ground[:: 1 + ground.size // 50_000]) - cells.mean(dtype=float)
             )
     return bool(votes > 0)
+
+
+def _smallest_cell(masks: list[np.ndarray], diameter: float) -> float:
+    """Someone who labelled many cells and no small one takes small things for debris."""
+    areas = np.concatenate([np.unique(mask[mask > 0], return_counts=True)[1] for mask in masks])
+    least = 0.9 * areas.min() * (WORKING_DIAMETER / diameter) ** 2 if len(areas) >= 20 else 0
+    return float(np.clip(least, SMALLEST, 2 * SMALLEST))
 
 
 def learn(
@@ -103,7 +111,10 @@ def learn(
     if not any(image.any() for image, _ in labelled):
         raise InputError("the images are blank or only noise; check them, and --channel")
     model = teach(labelled, diameter, basis, method, start, progress=progress)
-    return dataclasses.replace(model, channel=pictures[0].channel, inverted=inverted)
+    smallest = _smallest_cell([mask for _, mask in drawn], diameter)
+    return dataclasses.replace(
+        model, channel=pictures[0].channel, inverted=inverted, _smallest=smallest
+    )
 
 
 def segment(

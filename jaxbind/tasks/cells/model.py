@@ -15,6 +15,7 @@ from jaxbind.features.network import FeatureNetwork, SizeNetwork
 from jaxbind.interactions.cells import CellBasis, FilterBasis, NeuralBasis
 from jaxbind.io.files import PathLike, reading
 from jaxbind.io.models import Arrays, read_model, write_model
+from jaxbind.tasks.cells.grouping import SMALLEST
 
 BasisName = Literal["angular", "filters", "neural"]
 SHIPPED = Path(__file__).parents[2] / "weights" / "nuclei.safetensors"
@@ -39,6 +40,7 @@ class Model(eqx.Module):
     channel: int | None = None
     inverted: bool = False
     _sizer: SizeNetwork | None = None
+    _smallest: float = SMALLEST  # area of a cell, in pixels at working scale
 
     @property
     def basis(self) -> BasisName:
@@ -74,7 +76,7 @@ def contents(model: Model) -> tuple[Arrays, dict[str, Any]]:
         _name(path): np.asarray(leaf, np.float32) for path, leaf in jax.tree.leaves_with_path(parts)
     }
     settings = {name: getattr(model, name) for name in ("basis", "diameter", "channel", "inverted")}
-    return arrays, {"task": "cells", **settings}
+    return arrays, {"task": "cells", "smallest": model._smallest, **settings}
 
 
 def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
@@ -106,9 +108,8 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> Model:
         name
     ]
     coefficients = parts["pixel_coefficients"], parts["pair_coefficients"]
-    return Model(
-        basis, *coefficients, diameter, channel, bool(settings["inverted"]), parts["sizer"]
-    )
+    inverted, smallest = bool(settings["inverted"]), float(settings["smallest"])
+    return Model(basis, *coefficients, diameter, channel, inverted, parts["sizer"], smallest)
 
 
 @functools.cache

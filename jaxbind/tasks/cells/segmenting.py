@@ -18,6 +18,8 @@ from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import Model
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels
 
+_SURE = 0.5  # margins by which a cell must beat the ground, on average; debris only just does
+
 Grouper = Callable[[grouping.Graph], np.ndarray]
 
 
@@ -73,7 +75,11 @@ def _cells_of_tile(
         labels = grouper(
             grouping.interactions(model._basis, model.pair_coefficients, features, ground < 0)
         )
-    labels = labels * (np.bincount(labels.ravel()) >= grouping.SMALLEST)[labels]
+    areas = np.bincount(labels.ravel())
+    keep = areas >= model._smallest
+    if model.basis == "neural":
+        keep &= np.bincount(labels.ravel(), np.maximum(ground, -1).ravel()) < -_SURE * areas
+    labels = labels * keep[labels]
     _fill_holes(labels, ground)
     return labels, ground
 
