@@ -18,6 +18,7 @@ from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells import angular
 from jaxbind.tasks.cells.cleaning import prepare
+from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import Model
 from jaxbind.tasks.cells.segmenting import segment_plane
 
@@ -34,6 +35,7 @@ def patch(seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 training, tests = [patch(0), patch(1)], [patch(100 + i) for i in range(args.patches)]
+training = [(to_working(image, 1.0, "angular"), mask) for image, mask in training]
 
 
 def report(name: str, coefficients: jax.Array, threshold: float) -> list[np.ndarray]:
