@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -101,4 +102,5 @@ class Stencil(Interaction):
 
     def magnitude(self) -> Float[Array, " n"]:
         sizes = jnp.abs(self.weights).reshape(-1, self.size)
-        return _spread(self._shifts(), sizes, jnp.ones((self.size, 1)))[:, 0]
+        totals: Any = _spread(self._shifts(), sizes, jnp.ones((self.size, 1)))
+        return totals[:, 0]
