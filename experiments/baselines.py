@@ -10,7 +10,8 @@ from sklearn.ensemble import RandomForestClassifier
 
 from jaxbind.tasks.cells import grouping
 from jaxbind.tasks.cells.exposure import to_working
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask, restore_labels
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels
+from jaxbind.tasks.resampling import nearest
 
 Segmenter = Callable[[np.ndarray], np.ndarray]
 
@@ -41,7 +42,7 @@ def random_forest(labelled: list[tuple[np.ndarray, np.ndarray]], diameter: float
     x = np.concatenate([f.reshape(-1, f.shape[-1]) for f in features])
     y = np.concatenate(
         [
-            resize_mask(mask, f.shape[:2]).ravel() > 0
+            nearest(mask, f.shape[:2]).ravel() > 0
             for f, (_, mask) in zip(features, labelled, strict=True)
         ]
     )

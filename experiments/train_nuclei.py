@@ -1,4 +1,4 @@
-"""Train the nuclei model from nothing. Run it again with the same arguments to resume.
+"""Train the nuclei model. Run it again with the same arguments to resume.
 
 DATA holds `images/` and `masks/`. Every tenth image is set aside and scored at the end.
 Use the result with `jaxbind segment --model`, or as `prior` in `jaxbind.learn`.
@@ -24,14 +24,15 @@ from jaxbind.tasks.cells.scaling import (
     WORKING_DIAMETER,
     median_diameter,
     resize,
-    resize_mask,
     working_shape,
 )
 from jaxbind.tasks.cells.training import train
+from jaxbind.tasks.resampling import nearest
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, metavar="DATA")
 parser.add_argument("--out", type=Path, default=Path("runs/nuclei"), help="checkpoints and models")
+parser.add_argument("--start", type=Path, help="a model whose networks go on, at half the rate")
 parser.add_argument("--steps", type=int, default=16_000)
 parser.add_argument("--size-steps", type=int, default=2_000)
 parser.add_argument("--fine-steps", type=int, default=200)
@@ -41,22 +42,29 @@ args.out.mkdir(parents=True, exist_ok=True)
 
 training, validation = datasets.split(datasets.read(args.data))
 crops, key = Crops(*zip(*training, strict=True)), jax.random.key(0)
+start = args.start and jaxbind.load_model(args.start)
+mesh = jaxbind.devices.mesh() if jax.device_count() in (2, 4, 8) else None
+pace, seed = (0.5, 1) if start else (1.0, 0)
 network = train(
-    FeatureNetwork(key),
+    start._basis.network if start else FeatureNetwork(key),
     pretraining.pretraining_loss,
     partial(pretraining.draw_targets, crops),
     steps=args.steps,
     batch=8,
-    rate=3e-3,
+    rate=3e-3 * pace,
+    seed=seed,
+    mesh=mesh,
     checkpoint=args.out / "features.eqx",
 )
 sizer = train(
-    SizeNetwork(key),
+    start._sizer if start else SizeNetwork(key),
     sizing.sizing_loss,
     partial(sizing.draw_sized, crops),
     steps=args.size_steps,
     batch=16,
-    rate=4e-3,
+    rate=4e-3 * pace,
+    seed=seed,
+    mesh=mesh,
     checkpoint=args.out / "size.eqx",
 )
 
@@ -68,7 +76,7 @@ def finish(network: FeatureNetwork, name: str) -> jaxbind.Model:
         scaled = []
         for image, mask in training[:: max(1, len(training) // 50)]:
             shape = working_shape(mask.shape, WORKING_DIAMETER / median_diameter([mask]))
-            scaled.append((resize(prepare(image), shape), resize_mask(mask, shape)))
+            scaled.append((resize(prepare(image), shape), nearest(mask, shape)))
         basis = NeuralBasis(network)
         blank = jaxbind.Model(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count))
         model = teaching.teach(scaled, WORKING_DIAMETER, "neural", "qco", blank)

@@ -37,10 +37,12 @@ _HOMES = {
     "segment": "tasks.cells.api",
     "segment_files": "tasks.cells.batch",
 }
-_MODULES = {"clm": "dynamics.clm"} | {
-    name: name
-    for name in ("comparison", "interactions", "io", "learning", "metrics", "plots", "synthetic")
-}
+_MODULES = (
+    {name: f"dynamics.{name}" for name in ("clm", "macrocolumn", "oscillator")}
+    | {name: f"tasks.{name}" for name in ("contours", "drawings", "textures")}
+    | {name: name for name in ("comparison", "interactions", "io", "learning")}
+    | {name: name for name in ("devices", "metrics", "plots", "synthetic")}
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -7,8 +7,12 @@ import numpy as np
 
 
 def known(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, or None while it is being traced."""
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)  # pyright: ignore
+    """The value as a NumPy array, or None while it is being traced or lies on other hosts."""
+    if isinstance(value, jax.core.Tracer):  # pyright: ignore
+        return None
+    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+        return None
+    return np.asarray(value)
 
 
 def check_finite(value: Any, name: str) -> None:

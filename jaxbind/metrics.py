@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int, Integer
+from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxbind.io import read_mask, regions
 from jaxbind.io.folders import pair_predictions
 from jaxbind.io.labelled import Sources, is_path, pair_up
 
-__all__ = ["THRESHOLDS", "Score", "score", "score_labels"]
+__all__ = ["THRESHOLDS", "Score", "matched_accuracy", "score", "score_labels"]
 
 THRESHOLDS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9)
 
@@ -103,6 +105,19 @@ def score_labels(
     if not counts:
         raise ValueError("there is no image to score")
     return Score(np.array(counts))
+
+
+def matched_accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
+    """The share of elements in the right group, under the best one-to-one matching of groups.
+
+    Elements with a negative truth are left out.
+    """
+    truth, predicted = np.asarray(truth), np.asarray(predicted)
+    if truth.shape != predicted.shape or not (truth >= 0).any():
+        raise ValueError("truth and prediction must have one shape, and something be labelled")
+    rows, columns = (np.unique(x[truth >= 0], return_inverse=True)[1] for x in (truth, predicted))
+    overlap = sparse.coo_array((np.ones(len(rows)), (rows, columns))).toarray()
+    return float(overlap[linear_sum_assignment(-overlap)].sum() / len(rows))
 
 
 def score(truth: Sources, predicted: Sources, *, unlabelled: int | None = None) -> Score:

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Integer, Real, UInt8
 from numpy.typing import ArrayLike
 from PIL import Image
+from scipy import ndimage
 
 from jaxbind.io.files import PathLike, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["draw_field", "outlines", "write_outlines"]
+__all__ = ["draw_field", "outlines", "regions", "write_outlines"]
 
 _LARGEST_PICTURE = 4096
 _COLOURS = np.array(
@@ -38,15 +39,64 @@ def outlines(
     return picture
 
 
+def _step(labels: np.ndarray) -> int:
+    return -(-max(labels.shape[-2:]) // _LARGEST_PICTURE)
+
+
+def write_picture(path: PathLike, picture: UInt8[np.ndarray, "h w *colour"]) -> None:
+    with writing(path) as partial:
+        Image.fromarray(picture).save(partial, "PNG", compress_level=1)
+
+
 def write_outlines(
     path: PathLike, image: Real[np.ndarray, "*stack h w"], labels: Integer[np.ndarray, "*stack h w"]
 ) -> None:
     """Save `outlines` as a PNG of up to 4096 px a side; of a stack, the fullest plane."""
     plane = np.unravel_index(np.argmax((labels > 0).sum((-2, -1))), labels.shape[:-2])
-    step = -(-max(labels.shape[-2:]) // _LARGEST_PICTURE)
-    picture = outlines(image[plane][::step, ::step], labels[plane][::step, ::step])
-    with writing(path) as partial:
-        Image.fromarray(picture).save(partial, "PNG", compress_level=1)
+    step = _step(labels)
+    write_picture(path, outlines(image[plane][::step, ::step], labels[plane][::step, ::step]))
+
+
+def regions(
+    rgb: Real[np.ndarray, "h w 3"], labels: Integer[np.ndarray, "h w"]
+) -> UInt8[np.ndarray, "h w 3"]:
+    """A picture with values from 0 to 1, each region tinted and its border drawn."""
+    tint = _COLOURS[labels % len(_COLOURS)] * (1 - 0.35 * (labels // len(_COLOURS) % 3))[..., None]
+    picture = 255 * 0.72 * np.clip(rgb, 0, 1) + 0.28 * tint
+    picture[1:][labels[1:] != labels[:-1]] = 255
+    picture[:, 1:][labels[:, 1:] != labels[:, :-1]] = 255
+    return picture.astype(np.uint8)
+
+
+def write_regions(
+    path: PathLike, rgb: Real[np.ndarray, "h w 3"], labels: Integer[np.ndarray, "h w"]
+) -> None:
+    """Save `regions` as a PNG of up to 4096 px a side."""
+    step = _step(labels)
+    write_picture(path, regions(rgb[::step, ::step], labels[::step, ::step]))
+
+
+def write_turns(
+    still: PathLike,
+    animation: PathLike,
+    labels: Integer[np.ndarray, "h w"],
+    activity: Real[np.ndarray, "steps objects"],
+) -> None:
+    """Save the objects in colour as a PNG, and as a GIF in which each glows with its activity."""
+    shrink, grow = -(-max(labels.shape) // 800), max(1, 360 // max(labels.shape))
+    # A GIF has 256 colours: beyond that, objects share one.
+    indices = np.where(labels > 0, (labels - 1) % 252 + 1, 0).astype(np.uint8)
+    indices = ndimage.maximum_filter(indices, shrink)[::shrink, ::shrink]
+    indices = indices.repeat(grow, 0).repeat(grow, 1)
+    colours = np.vstack([np.zeros(3), _COLOURS[np.arange(252) % len(_COLOURS)]])
+    write_picture(still, colours[indices].astype(np.uint8))
+    glow = activity[::2, :252] / (np.percentile(activity[:, :252], 95, 0) + 1e-9)
+    glow = np.pad(0.15 + 0.85 * np.minimum(glow, 1), ((0, 0), (1, 252 - glow.shape[1])))
+    frames = [Image.fromarray(indices) for _ in glow]
+    for frame, row in zip(frames, glow, strict=True):
+        frame.putpalette((colours * row[:, None]).astype(np.uint8).tobytes())
+    with writing(animation) as partial:
+        frames[0].save(partial, "GIF", save_all=True, append_images=frames[1:], duration=50, loop=0)
 
 
 def draw_field(axes: "Axes", field: Callable[..., ArrayLike], reach: float) -> None:

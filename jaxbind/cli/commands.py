@@ -54,12 +54,36 @@ def _learn(images: Path, masks: Path, out: Path, **options: Any) -> int:
     return 0
 
 
-def _segment(inputs: list[Path], out: Path, model: Path | None, **options: Any) -> int:
-    outcomes = jaxbind.segment_files(inputs, out, model, progress=True, report=say, **options)
+def _files(task: Any, out: Path, **options: Any) -> int:
+    outcomes = task.segment_files(out=out, progress=True, report=say, **options)
     failed = sum(outcome.error is not None for outcome in outcomes)
     if failed < len(outcomes) or failed > 1:
         say(f"{len(outcomes) - failed} of {len(outcomes)} done; results are in {out}")
     return int(failed > 0)
+
+
+def _segment(**options: Any) -> int:
+    return _files(jaxbind, **options)
+
+
+def _textures(**options: Any) -> int:
+    return _files(jaxbind.textures, **options)
+
+
+def _contours(**options: Any) -> int:
+    return _files(jaxbind.contours, **options)
+
+
+def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
+    if not 0 <= seed < 2**31:
+        raise jaxbind.InputError(f"--seed must be from 0 to {2**31 - 1}, not {seed}")
+    if not inputs:
+        inputs = [out / f"scene{seed}.png"]
+        if not inputs[0].exists():
+            ink = jaxbind.synthetic.outlines(seed, 120, width=3).max(0)
+            jaxbind.plots.write_picture(inputs[0], (255 - 255 * ink).astype("uint8"))
+        say(f"no input, so a made-up scene: {inputs[0]}")
+    return _files(jaxbind.drawings, out, inputs=inputs, seed=seed, **options)
 
 
 def _score(truth: Path, predicted: Path, as_json: bool, unlabelled: int | None) -> int:
@@ -74,8 +98,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--channel": {
         "type": int,
         "metavar": "C",
-        "help": "the channel with the cells, counted from 0",
+        "help": "the channel to use, counted from 0",
     },
+    "--out": {"type": Path, "required": True, "metavar": "DIR", "help": "the folder for the results"},
+    "--resume": {"action": "store_true", "help": "skip images whose results are whole and up to date"},
     "--stack": {
         "action": "store_true",
         "help": "read 2 to 4 unnamed planes as a stack, not as channels",
@@ -90,7 +116,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
-        prog="jaxbind", description="Segment cells, and learn to from one or two labelled images."
+        prog="jaxbind", description="Segment cells, textures, photographs and line drawings."
     )
     commands = main.add_subparsers(required=True, metavar="COMMAND")
 
@@ -103,6 +129,7 @@ def parser() -> argparse.ArgumentParser:
             own.add_argument(name, **_OPTIONS[name])
         return own.add_argument
 
+    batch = "--out", "--channel", "--resume"
     add = command(_demo, "learn from two simulated images and segment a third")
     add(
         "--out",
@@ -137,9 +164,8 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--diameter", type=float, metavar="PX", help="of a typical cell (default: from the masks)")
 
-    add = command(_segment, "write labels, outlines and a table of cells", "--channel", "--stack")
+    add = command(_segment, "write labels, outlines and a table of cells", *batch, "--stack")
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--model", type=Path, help="from jaxbind learn (default: the shipped nuclei model)")
     add(
         "--diameter",
@@ -148,10 +174,24 @@ def parser() -> argparse.ArgumentParser:
         help="of a typical cell (default: the model's, or estimated)",
     )
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
-    add("--resume", action="store_true", help="skip images whose results are whole and up to date")
 
     add = command(_score, "compare predicted labels with true ones", "--unlabelled")
     add("truth", type=Path, metavar="TRUTH", help="a mask, or a folder of them")
     add("predicted", type=Path, metavar="PREDICTED", help="labels, or a folder; paired by name")
     add("--json", action="store_true", dest="as_json", help="print JSON")
+
+    for function, summary in (
+        (_textures, "part images into their textures"),
+        (_contours, "part photographs into regions, and write their contours' strength"),
+        (_oscillate, "part the overlapping outlines of line drawings, and animate their turns"),
+    ):
+        add = command(function, summary, *batch)
+        some = "*" if function is _oscillate else "+"
+        add("inputs", type=Path, nargs=some, metavar="INPUT", help="images, or folders of them")
+        add("--model", type=Path, help="learned from Python (default: the shipped one)")
+        if function is _oscillate:
+            add("--seed", type=int, default=0, help="of the noise, and with no INPUT of the scene")
+        else:
+            add("--detail", type=float, default=1.0, metavar="X", help="2 is finer, 0.5 coarser")
+            add("--method", choices=["learned", "published"], default="learned", help="default: learned")
     return main

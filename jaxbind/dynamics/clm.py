@@ -132,6 +132,7 @@ def _solve(
     strengths: Array,
     solver: Solver,
     start: Array | None,
+    bias: Array | None,
     trajectory: bool,
 ) -> Result:
     coupling = None
@@ -141,7 +142,7 @@ def _solve(
             coupling = 2 * _excitation(interaction, layers).max() + 1e-6
         coupling = jnp.asarray(coupling, float)
     start_key, inhibition_key, run_key = jax.random.split(key, 3)
-    network = Network(interaction, strengths, interaction.magnitude(), coupling, run_key)
+    network = Network(interaction, strengths, interaction.magnitude(), coupling, run_key, bias)
     annealing = solver.annealing or Annealing(start=0.0, scale=0.0)
     scale = annealing.scale
     if scale is None:
@@ -163,7 +164,7 @@ def _solve(
     record = (lambda state: state.activity) if trajectory else None
     end = run(step, State(x, x), solver.steps, settled=settled, record=record)
     x = end.state.activity
-    final = energy(interaction, x, strengths, coupling)
+    final = energy(interaction, x, strengths, coupling) - (0 if bias is None else jnp.sum(bias * x))
     return Result(x, final, end.converged, end.steps, end.trajectory)
 
 
@@ -175,6 +176,7 @@ def solve(
     strengths: ArrayLike = 1.0,
     solver: Solver | None = None,
     start: Float[Array, "n layers"] | None = None,
+    bias: Float[Array, "n layers"] | None = None,
     trajectory: bool = False,
 ) -> Result:
     """Group the features into at most `layers` groups. Can be jitted, vmapped and differentiated.
@@ -186,6 +188,7 @@ def solve(
         strengths: the input h, for all features or for each; 0 leaves a feature out.
         solver: `Projected()` by default; or `LinearThreshold`, `Asynchronous`, `MeanField`.
         start: an activity to go on from.
+        bias: an outside support for each neuron (ours), which adds −Σ bias x to the energy.
         trajectory: keep the activity of every step.
     """
     if not isinstance(interaction, Interaction):
@@ -197,9 +200,12 @@ def solve(
         raise ValueError("strengths must not be negative")
     if jnp.ndim(strengths):
         check_shape(strengths, (interaction.size,), "strengths")
-    if start is not None:
-        check_shape(start, (interaction.size, layers), "start")
+    for name, value in (("start", start), ("bias", bias)):
+        if value is not None:
+            check_shape(value, (interaction.size, layers), name)
+            check_finite(value, name)
     if isinstance(solver, LinearThreshold | Asynchronous) and solver.coupling is not None:
         _check_coupling(interaction, layers, solver.coupling)
     strengths = jnp.broadcast_to(jnp.asarray(strengths, float), interaction.size)
-    return _solve(interaction, layers, key, strengths, solver or Projected(), start, trajectory)
+    solver = solver or Projected()
+    return _solve(interaction, layers, key, strengths, solver, start, bias, trajectory)

@@ -38,6 +38,12 @@ class Network(NamedTuple):
     magnitude: Float[Array, " n"]
     coupling: Float[Array, ""] | None  # J; None stands for the limit of large J
     key: PRNGKeyArray
+    bias: Float[Array, "n layers"] | None = None
+
+    def support(self, activity: Array, inhibition: Array) -> Array:
+        """What each neuron gets from its layer and its bias, less its self-inhibition."""
+        lateral = self.interaction.apply(activity) - inhibition * activity
+        return lateral if self.bias is None else lateral + self.bias
 
 
 class State(NamedTuple):
@@ -101,7 +107,7 @@ class Projected(Solver):
 
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         x = state.activity
-        force = network.interaction.apply(x) - inhibition * x
+        force = network.support(x, inhibition)
         rate = 1 / (network.magnitude[:, None] + inhibition[:, :1] + 1e-12)
         moved = x + self.momentum * (x - state.previous) + rate * force
         return project(moved, network.strengths)
@@ -121,7 +127,7 @@ class MeanField(Solver):
 
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         x = state.activity
-        support = network.interaction.apply(x) - inhibition * x
+        support = network.support(x, inhibition)
         odds = jnp.exp(_below_top(support / self.temperature))
         target = odds * (network.strengths / sum(_planes(odds)))[:, None]
         return target + (x - target) * self.damping
@@ -142,7 +148,7 @@ class LinearThreshold(Solver):
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         x, coupling = state.activity, jnp.asarray(network.coupling)
         vertical = coupling * (network.strengths[:, None] - x.sum(1, keepdims=True))
-        lateral = network.interaction.apply(x) - inhibition * x
+        lateral = network.support(x, inhibition)
         # Short enough for the energy to fall at every step.
         dt = 1 / (1 + coupling * x.shape[1] + network.magnitude.max() + inhibition.max())
         return x + dt * (jax.nn.relu(vertical + lateral + x) - x)
@@ -165,6 +171,7 @@ class Asynchronous(Solver):
             row, own = network.interaction.row(r, layer, layers), x[layer, r]
             vertical = coupling * (network.strengths[r] - x[:, r].sum() + own)
             lateral = jnp.sum(row * x[layer]) - row[r] * own
+            lateral += 0 if network.bias is None else network.bias[r, layer]
             best = (vertical + lateral) / (coupling - row[r] + inhibition[r, layer])
             return x.at[layer, r].set(jax.nn.relu(best)), None
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxbind._fusion import once
+
 _NEIGHBOURS = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
@@ -75,3 +77,9 @@ def climb(landscape: Float[Array, "h w"]) -> Float[Array, "3 h w"]:
     target = jax.lax.scan(lambda to, _: (to[to], None), target.ravel(), length=4)[0].reshape(h, w)
     moves = jnp.stack([target // w - rows, target % w - columns]).astype(landscape.dtype)
     return jnp.concatenate([moves, landscape.ravel()[target][None]])
+
+
+def pool(image: Float[Array, "*stack h w"], side: int) -> Float[Array, "*stack h2 w2"]:
+    """The mean of each block; the image's sides must be multiples of `side`."""
+    rows = once(lambda: jnp.asarray(sum(image[..., i::side, :] for i in range(side))))
+    return jnp.asarray(sum(rows[..., i::side] for i in range(side))) / side**2

@@ -74,9 +74,10 @@ def _unfold(x: Float[Array, "h w c"]) -> Float[Array, "2*h 2*w c//4"]:
 
 
 def _encode(image: Float[Array, "h w"], inside: Bool[Array, "h w"]) -> Float[Array, "h w 3"]:
-    """Intensity, its logarithm for dim cells, and where the image ends and padding begins."""
-    linear = jnp.clip(image, -0.2, 3.0)
-    channels = [2 * linear - 0.5, 0.7 * jnp.arcsinh(20 * linear) - 1, jnp.ones_like(linear)]
+    """Intensity, its logarithm for dim and for glaring cells, and where padding begins."""
+    image = jnp.clip(image, -0.2, 40.0)
+    linear, log = 2 * jnp.minimum(image, 3.0) - 0.5, 0.7 * jnp.arcsinh(20 * image) - 1
+    channels = [linear, log, jnp.ones_like(image)]
     return jnp.where(inside[..., None], jnp.stack(channels, -1), 0.0)
 
 

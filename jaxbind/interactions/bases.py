@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbind._fusion import once
 from jaxbind.interactions.operators import Dense, Interaction, SelfCoupling, Sum
 
 
@@ -66,6 +67,49 @@ class Superposition(Basis):
 
     def supports(self, activity: Float[Array, "n layers"]) -> Float[Array, "k n layers"]:
         return jnp.stack([term.apply(activity) for term in self.terms])
+
+
+class Matrices(Basis):
+    """Symmetric matrices as a basis. If `reach` is given, only its true pairs interact."""
+
+    terms: Sequence[Float[Array, "n n"]]
+    reach: Bool[Array, "n n"] | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.terms)
+
+    def interaction(self, coefficients: Float[Array, " k"]) -> Dense:
+        total = once(lambda: sum(coefficients[j] * term for j, term in enumerate(self.terms)))
+        return Dense(total if self.reach is None else jnp.where(self.reach, total, 0.0))
+
+    def pairs(self) -> Pairs:
+        first, second = np.triu_indices(len(self.terms[0]), 1)
+        exists = jnp.ones(len(first), bool) if self.reach is None else self.reach[first, second]
+        terms = jnp.stack(list(self.terms), -1)[first, second].T
+        return Pairs(jnp.asarray(first)[None], jnp.asarray(second)[None], exists[None], terms[None])
+
+
+class Links(Basis):
+    """Terms on the links of a sparse graph of `size` features. A link from one to itself is padding."""
+
+    ends: Int[Array, "2 links"]
+    terms: Float[Array, "k links"]
+    size: int = eqx.field(static=True)
+
+    @property
+    def count(self) -> int:
+        return len(self.terms)
+
+    def interaction(self, coefficients: Float[Array, " k"]) -> Dense:
+        first, second = self.ends
+        weights = jnp.matmul(coefficients, self.terms, precision="highest") * (first != second)
+        half = jnp.zeros((self.size, self.size)).at[first, second].add(weights)
+        return Dense(half + half.T)
+
+    def pairs(self) -> Pairs:
+        first, second = self.ends[:, None]
+        return Pairs(first, second, first != second, self.terms[None])
 
 
 class FullMatrix(Basis):

@@ -3,6 +3,7 @@
 from jaxbind.io.images import Image, read_image
 from jaxbind.io.labelled import read_labelled
 from jaxbind.io.masks import read_mask
+from jaxbind.io.pictures import read_picture
 from jaxbind.io.regions import write_regions
 from jaxbind.io.results import write_labels, write_table
 
@@ -11,6 +12,7 @@ __all__ = [
     "read_image",
     "read_labelled",
     "read_mask",
+    "read_picture",
     "write_labels",
     "write_regions",
     "write_table",

@@ -56,8 +56,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 def writing(path: PathLike) -> Iterator[Path]:
     """A hidden file to write, which takes the place of `path` only once it is whole."""
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".jaxbind-{secrets.token_hex(6)}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
     try:
         yield partial
         with partial.open("rb+") as file:

@@ -13,7 +13,7 @@ from jaxbind.io import decoders, regions
 from jaxbind.io.files import PathLike
 
 _MASK_ENDING = re.compile(r"[_\-. ](cp_masks|masks?|labels?|rois|roiset)$", re.IGNORECASE)
-_RESULT_ENDING = re.compile(r"_(labels|outlines)$")
+_RESULT_ENDING = re.compile(r"_(labels|outlines|edges|turns)$")
 _PICTURE_SUFFIXES = {".bmp", ".gif", ".webp", ".jp2"}  # not read, yet not passed over in silence
 
 
@@ -99,7 +99,7 @@ def find_masks(given: PathLike) -> dict[str, list[Path]]:
         raise InputError(f"{given}: no such file or folder")
     ranked: dict[str, dict[int, list[Path]]] = defaultdict(lambda: defaultdict(list))
     for path in _list(given, decoders.SUFFIXES | regions.SUFFIXES) if given.is_dir() else [given]:
-        if not _stem(path).endswith("_outlines"):
+        if not _stem(path).endswith(("_outlines", "_edges")):
             base = _MASK_ENDING.sub("", _stem(path))
             rank = 2 if base == _stem(path) else int(path.suffix.lower() in regions.SUFFIXES)
             ranked[_key(base)][rank].append(path)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from jaxtyping import Integer
+from jaxtyping import Float, Integer
 
 from jaxbind.io.files import SIGNATURE, PathLike, writing
 from jaxbind.io.images import Image
@@ -46,6 +46,12 @@ def write_labels(
             software=f"{SIGNATURE} {note}".strip(),
             **options,
         )
+
+
+def write_strengths(path: PathLike, values: Float[np.ndarray, "h w"]) -> None:
+    """Write a 32-bit floating-point TIFF."""
+    with writing(path) as partial:
+        tifffile.imwrite(partial, np.float32(values), compression="zlib", software=SIGNATURE)
 
 
 def _software(path: Path) -> str | None:

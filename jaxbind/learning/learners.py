@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbind import devices
 from jaxbind._checks import check_shape
 from jaxbind.dynamics import clm
 from jaxbind.learning import qco
@@ -38,14 +40,14 @@ class Training(eqx.Module):
 
 
 def _minimise(
-    loss: Callable[[Array, PRNGKeyArray], Array],
+    slope: Callable[[Array, PRNGKeyArray], Array],
     optimiser: optax.GradientTransformation,
     start: Array,
     keys: PRNGKeyArray,
 ) -> Array:
     def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
         point, state = carry
-        gradient = jax.grad(loss)(point, key)
+        gradient = slope(point, key)
         # The series of `implicit` can overflow on an example that has not settled.
         gradient = jnp.where(jnp.isfinite(jnp.sum(gradient**2)), gradient, 0)
         update, state = optimiser.update(gradient, state)
@@ -68,7 +70,7 @@ def _descend(
 
     optimiser = optax.sgd(1 / steepest, momentum=0.99, nesterov=True)
     keys = jax.random.split(jax.random.key(0), steps)
-    return start + scale * _minimise(cost, optimiser, jnp.zeros_like(start), keys)
+    return start + scale * _minimise(jax.grad(cost), optimiser, jnp.zeros_like(start), keys)
 
 
 @eqx.filter_jit
@@ -83,6 +85,7 @@ def _train(
     start: Array,
     training: Training,
     key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> Array:
     arrays, rest = eqx.partition(examples, eqx.is_array)
     if examples.labels.ndim == 1:
@@ -107,20 +110,26 @@ def _train(
         across = conditions.across if isinstance(conditions, PairConditions) else 1.0
         return grouping_loss(end, example, across)
 
-    def loss(point: Array, key: PRNGKeyArray) -> Array:
-        c, keys = coefficients(point), jax.random.split(key, training.batch + 1)
-        chosen = jax.random.categorical(
-            keys[0], jnp.where(useful, 0.0, -1e9), shape=(training.batch,)
-        )
-        each = jax.lax.map(lambda x: on_example(c, *x), (chosen, keys[1:]))
+    def loss(point: Array, batch: tuple[Array, PRNGKeyArray]) -> Array:
+        c = coefficients(point)
+        each = jax.lax.map(lambda x: on_example(c, *x), batch)
         return (useful.sum() * each.mean() + jnp.sum(ridge * ((c - prior) / margin) ** 2)) / total
+
+    def slope(point: Array, key: PRNGKeyArray) -> Array:
+        keys, odds = jax.random.split(key, training.batch + 1), jnp.where(useful, 0.0, -1e9)
+        batch = jax.random.categorical(keys[0], odds, shape=(training.batch,)), keys[1:]
+        if mesh is None:
+            return jax.grad(loss)(point, batch)
+        return devices.split_over(
+            mesh, lambda share: jax.lax.pmean(jax.grad(loss)(point, share), mesh.axis_names), batch
+        )
 
     fall = optax.cosine_decay_schedule(1.0, training.steps)
     optimiser = optax.chain(
         optax.clip_by_global_norm(1.0), optax.adam(lambda t: training.rate * fall(t), b2=0.95)
     )
     keys = jax.random.split(key, training.steps)
-    return coefficients(_minimise(loss, optimiser, jnp.zeros_like(start), keys))
+    return coefficients(_minimise(slope, optimiser, jnp.zeros_like(start), keys))
 
 
 def fit(
@@ -135,6 +144,7 @@ def fit(
     training: Training | None = None,
     key: PRNGKeyArray | None = None,
     moments: qco.Moments | None = None,
+    mesh: Mesh | None = None,
 ) -> Float[Array, " k"]:
     """Learn the basis's coefficients from one example or a stack. Can be jitted and vmapped.
 
@@ -152,10 +162,11 @@ def fit(
         training: settings of the gradient learners. `descent` takes 50 of its cheap steps for each.
         key: seeds the choice of examples and the dynamics' noise.
         moments: the examples' `qco.moments`, if you have them already.
+        mesh: devices that share QCO's sums and each step's batch; see `jaxbind.devices`.
     """
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {', '.join(get_args(Method))}, not {method!r}")
-    moments = qco.moments(examples, conditions) if moments is None else moments
+    moments = qco.moments(examples, conditions, mesh=mesh) if moments is None else moments
     if method == "qco":
         return qco.solve(moments, margin=margin, ridge=ridge, prior=prior)
     prior, training = qco.check_problem(moments, ridge, prior), training or Training()
@@ -166,5 +177,7 @@ def fit(
     problem = moments, jnp.asarray(margin, float), jnp.asarray(ridge, float), prior, start
     if method == "descent":
         return _descend(*problem, 50 * training.steps)
+    if mesh is not None and training.batch % mesh.size:
+        raise ValueError(f"Training.batch must be a multiple of the mesh's {mesh.size} devices")
     key = jax.random.key(0) if key is None else key
-    return _train(method, examples, conditions, *problem, training, key)
+    return _train(method, examples, conditions, *problem, training, key, mesh)

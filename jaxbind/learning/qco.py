@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxbind import devices
 from jaxbind._checks import check_finite, check_shape, known
 from jaxbind.learning.conditions import Conditions, Example
 
@@ -67,10 +69,26 @@ def _accumulate(examples: Example, conditions: Conditions) -> Moments:
     return jax.lax.scan(add, zero, arrays)[0]
 
 
-def moments(examples: Example, conditions: Conditions) -> Moments:
-    """Sum A and B over one example or a stack. Only one example's rows are held at a time."""
+@eqx.filter_jit
+def _accumulate_over(mesh: Mesh, examples: Example, conditions: Conditions) -> Moments:
+    examples, count = devices.lengthened(examples, mesh.size)
+    labels = jnp.where(jnp.arange(len(examples.labels))[:, None] < count, examples.labels, -1)
+    return devices.split_over(
+        mesh,
+        lambda share: jax.lax.psum(_accumulate(share, conditions), mesh.axis_names),
+        eqx.tree_at(lambda each: each.labels, examples, labels),
+    )
+
+
+def moments(examples: Example, conditions: Conditions, *, mesh: Mesh | None = None) -> Moments:
+    """Sum A and B over one example or a stack. Only one example's rows are held at a time.
+
+    With a `mesh`, each of its devices sums a share of the stack.
+    """
     conditions.check(examples)
-    return _accumulate(examples, conditions)
+    if mesh is None or examples.labels.ndim == 1:
+        return _accumulate(examples, conditions)
+    return _accumulate_over(mesh, examples, conditions)
 
 
 def factorise(moments: Moments, ridge: ArrayLike) -> tuple[Array, Array, Array]:

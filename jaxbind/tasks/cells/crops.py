@@ -89,6 +89,13 @@ def restain(rng: np.random.Generator, image: Image, mask: Mask, diameter: float)
     if rng.random() < 0.25:  # chromatin: bright spots or dark nucleoli
         spots = np.clip(_field(rng, image.shape, rng.uniform(0.5, 1.5) * size) - 0.7, 0, 1.5)
         image = image * (1 + rng.uniform(-0.5, 1.2) * spots * figure)
+    if rng.random() < 0.12:  # a few glaring cells, each with its halo
+        glare = (rng.random(cells.max() + 1) < 0.25) * np.exp(rng.uniform(0.5, 2.5, cells.max() + 1))
+        glare[0] = 0
+        light = glare[cells] * np.maximum(image, 0)
+        halo = ndimage.gaussian_filter(light, rng.uniform(1.5, 7) * size)
+        image = image + ndimage.gaussian_filter(light, rng.uniform(0.4, 1.2) * size)
+        image = image + rng.uniform(0.05, 0.5) * halo
     if rng.random() < 0.05:  # a stained envelope around a dim inside
         rim = ndimage.maximum_filter(cells, 3) != ndimage.minimum_filter(cells, 3)
         ring = ndimage.gaussian_filter(rim.astype(np.float32), rng.uniform(0.6, 1.2) * size)

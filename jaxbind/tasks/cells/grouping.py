@@ -1,7 +1,5 @@
 """Part the figure into cells with the CLM."""
 
-import heapq
-from collections import defaultdict
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +13,7 @@ from jaxbind.dynamics import clm
 from jaxbind.interactions import Rings, Stencil
 from jaxbind.interactions.cells import RADII, CellBasis
 from jaxbind.interactions.rings import PairTerms, ring_offsets
+from jaxbind.tasks import merging
 from jaxbind.tasks.cells.pages import pack
 
 OFFSETS = ring_offsets(RADII)
@@ -105,43 +104,12 @@ def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
 
 
 def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
-    """Join touching groups whose summed interaction is positive, the strongest first.
-
-    Each join lowers the CLM's energy by a move that its local dynamics cannot make. After that,
-    a fragment too small to be a cell joins the neighbour that resists it least.
-    """
+    """Join touching groups whose summed interaction is positive, and fragments of a cell."""
     own, others = groups.ravel()[graph.pixels], graph.neighbours(groups)
     offset, pixel = np.nonzero((others != own) & (graph.weights != 0))
-    ends, link = np.unique(
-        own[pixel].astype(np.int64) << 32 | others[offset, pixel], return_inverse=True
-    )
-    totals = np.bincount(link, graph.weights[offset, pixel])
-    touches = np.bincount(link, np.isin(offset, _TOUCHING))
-    links: dict[int, dict[int, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(2)))
-    for end, *values in zip(ends.tolist(), totals, touches, strict=True):
-        a, b = divmod(end, 1 << 32)
-        links[a][b] = links[b][a] = links[a][b] + values
-    areas, owner = np.bincount(own, minlength=1), np.arange(groups.max() + 1)
-
-    def joinable(a: int, b: int) -> bool:
-        total, touch = links[a][b]
-        return touch > 0 and (total > 0 or min(areas[a], areas[b]) < SMALLEST)
-
-    queue = [(-links[a][b][0], a, b) for a in links for b in links[a] if a < b and joinable(a, b)]
-    heapq.heapify(queue)
-    while queue:
-        cost, a, b = heapq.heappop(queue)
-        if b not in links[a] or cost != -links[a][b][0] or not joinable(a, b):
-            continue  # outdated by an earlier join
-        areas[a], owner[b] = areas[a] + areas[b], a
-        for c, values in links.pop(b).items():
-            del links[c][b]
-            if c != a:
-                links[a][c] = links[c][a] = links[a][c] + values
-                if joinable(a, c):
-                    heapq.heappush(queue, (-links[a][c][0], a, c))
-    while (owner != owner[owner]).any():
-        owner = owner[owner]
+    areas = np.bincount(own, minlength=groups.max() + 1)
+    links = own[pixel], others[offset, pixel], graph.weights[offset, pixel]
+    owner = merging.owners(*links, np.isin(offset, _TOUCHING), areas, SMALLEST)
     return owner[groups]
 
 

@@ -15,10 +15,11 @@ from jaxbind.features.network import FeatureNetwork, SizeNetwork
 from jaxbind.interactions.cells import CellBasis, FilterBasis, NeuralBasis
 from jaxbind.io.files import PathLike, reading
 from jaxbind.io.models import Arrays, read_model, write_model
+from jaxbind.tasks import storage
 from jaxbind.tasks.cells.grouping import SMALLEST
 
 BasisName = Literal["angular", "filters", "neural"]
-SHIPPED = Path(__file__).parents[2] / "weights" / "nuclei.safetensors"
+SHIPPED = storage.SHIPPED / "nuclei.safetensors"
 
 
 class Model(eqx.Module):
@@ -65,18 +66,11 @@ def _parts(
     }
 
 
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
 def contents(model: Model) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the settings that a model's file holds."""
     parts = _parts(model._basis, model.pixel_coefficients, model.pair_coefficients, model._sizer)
-    arrays = {
-        _name(path): np.asarray(leaf, np.float32) for path, leaf in jax.tree.leaves_with_path(parts)
-    }
     settings = {name: getattr(model, name) for name in ("basis", "diameter", "channel", "inverted")}
-    return arrays, {"task": "cells", "smallest": model._smallest, **settings}
+    return storage.flatten(parts), {"task": "cells", "smallest": model._smallest, **settings}
 
 
 def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
@@ -89,21 +83,14 @@ def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
 
 
 def _restore(arrays: Arrays, settings: dict[str, Any]) -> Model:
+    storage.check_task(settings, "cells")
     name, diameter, channel = settings["basis"], settings["diameter"], settings["channel"]
-    if settings["task"] != "cells" or name not in ("angular", "filters", "neural"):
-        raise InputError(f"is a {name} model for {settings['task']}, which this jaxbind cannot use")
+    if name not in ("angular", "filters", "neural"):
+        raise InputError(f"has the basis {name}, which this jaxbind cannot use; upgrade jaxbind")
     if not (diameter is None or 0 < diameter < np.inf) or not isinstance(channel, int | None):
         raise InputError("the model is damaged (its diameter or channel is impossible)")
 
-    def stored(path: tuple, like: Any) -> Array:
-        array = arrays.get(_name(path))
-        if array is None or array.shape != like.shape or not np.isfinite(array).all():
-            raise InputError(f"the model is damaged ({_name(path)} is missing, misshapen or NaN)")
-        return jax.device_put(array.astype(np.float32))
-
-    parts = jax.tree.map_with_path(
-        stored, eqx.filter_eval_shape(_empty_parts, name, diameter is None)
-    )
+    parts = storage.restore(arrays, eqx.filter_eval_shape(_empty_parts, name, diameter is None))
     basis = {"angular": None, "filters": FilterBasis(), "neural": NeuralBasis(parts["network"])}[
         name
     ]

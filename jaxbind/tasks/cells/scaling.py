@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from jaxbind.errors import InputError
 from jaxbind.io.files import MOST_PLANE_PIXELS
+from jaxbind.tasks.resampling import taps, vote
 
 WORKING_DIAMETER = 18.0  # px; images are rescaled so that the median cell has this size
 
@@ -60,35 +61,13 @@ def working_shape(shape: tuple[int, ...], zoom: float) -> tuple[int, int]:
     return h, w
 
 
-def _centres(source: int, target: int) -> Float[np.ndarray, " target"]:
-    """Where each target pixel's centre lies among the source's."""
-    return np.clip((np.arange(target) + 0.5) * source / target - 0.5, 0, source - 1)
-
-
-def _taps(source: int, target: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The source pixels on either side of each target pixel, and the second one's share."""
-    centres = _centres(source, target)
-    before = centres.astype(int)
-    return before, np.minimum(before + 1, source - 1), (centres - before).astype(np.float32)
-
-
 def resize(image: Float[np.ndarray, "h w"], shape: tuple[int, int]) -> Float[np.ndarray, "h2 w2"]:
     """Bilinear resampling, antialiased as the training crops are."""
     image = antialias(image, max(shape[0] / image.shape[0], shape[1] / image.shape[1]))
     for size in shape:
-        before, after, share = _taps(len(image), size)
+        before, after, share = taps(len(image), size)
         image = (image[before] * (1 - share[:, None]) + image[after] * share[:, None]).T
     return image
-
-
-def resize_mask(
-    mask: Integer[np.ndarray, "h w"], shape: tuple[int, int]
-) -> Integer[np.ndarray, "h2 w2"]:
-    """Nearest-neighbour resampling."""
-    rows, columns = (
-        np.rint(_centres(*sizes)).astype(int) for sizes in zip(mask.shape, shape, strict=True)
-    )
-    return mask[np.ix_(rows, columns)]
 
 
 def restore_labels(
@@ -100,8 +79,8 @@ def restore_labels(
     the cell with the most weight among the four working pixels around it.
     """
     restored = np.zeros(shape, np.int32)
-    top, bottom, down = _taps(labels.shape[0], shape[0])
-    left, right, across = _taps(labels.shape[1], shape[1])
+    top, bottom, down = taps(labels.shape[0], shape[0])
+    left, right, across = taps(labels.shape[1], shape[1])
     for start in range(0, shape[0], 256):
         band = slice(start, start + 256)
         rows = ground[top[band]] * (1 - down[band, None]) + ground[bottom[band]] * down[band, None]
@@ -109,8 +88,7 @@ def restore_labels(
         y += start
         corners = np.stack([labels[v[y], u[x]] for v in (top, bottom) for u in (left, right)])
         shares = np.stack([v[y] * u[x] for v in (1 - down, down) for u in (1 - across, across)])
-        votes = [((corners == corner) * shares).sum(0) * (corner > 0) for corner in corners]
-        restored[y, x] = np.take_along_axis(corners, np.argmax(votes, 0)[None], 0)[0]
+        restored[y, x] = vote(corners, shares * (corners > 0))
     return restored
 
 

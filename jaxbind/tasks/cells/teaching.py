@@ -26,9 +26,10 @@ from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells import angular, tiles
 from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import BasisName, Model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, resize_mask
+from jaxbind.tasks.cells.scaling import WORKING_DIAMETER
 from jaxbind.tasks.cells.segmenting import analyse, describe
 from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, gather, sample_size
+from jaxbind.tasks.resampling import nearest
 
 _CORE_DEPTH = 2  # px between a cell's outline and its core
 
@@ -118,7 +119,7 @@ def pair_evidence(
 
 def _at_scale(labelled: Iterable[Labelled], zoom: float, name: BasisName) -> list[Labelled]:
     scaled = ((to_working(image, zoom, name), mask) for image, mask in labelled)
-    return [(image, resize_mask(mask, image.shape)) for image, mask in scaled]
+    return [(image, nearest(mask, image.shape)) for image, mask in scaled]
 
 
 def lateral_stage(

@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 from tqdm import tqdm
+
+from jaxbind import devices
 
 Network = TypeVar("Network", bound=eqx.Module)
 _SAVE_EVERY = 200
@@ -48,10 +50,12 @@ def train(
     rate: float,
     checkpoint: Path,
     seed: int = 0,
+    mesh: Mesh | None = None,
 ) -> Network:
     """Minimise the mean `loss` of drawn examples; go on from `checkpoint` if it exists.
 
     Examples depend on the seed and the step alone, so a resumed run equals an unbroken one.
+    The devices of a `mesh` share each batch.
     """
     optimiser = _optimiser(rate, steps)
     state: Any = (network, optimiser.init(eqx.filter(network, eqx.is_array)))
@@ -63,9 +67,13 @@ def train(
     @jax.jit
     def step(state: Any, examples: PyTree) -> tuple[Any, Array]:
         network, moments = state
-        value, gradient = jax.value_and_grad(
-            lambda network: jnp.mean(jax.vmap(loss, (None, 0))(network, examples))
-        )(network)
+        slope = jax.value_and_grad(lambda net, some: jax.vmap(loss, (None, 0))(net, some).mean())
+        if mesh is None:
+            value, gradient = slope(network, examples)
+        else:
+            value, gradient = devices.split_over(
+                mesh, lambda share: jax.lax.pmean(slope(network, share), mesh.axis_names), examples
+            )
         updates, moments = optimiser.update(gradient, moments, network)
         return (eqx.apply_updates(network, updates), moments), value
 
@@ -81,7 +89,7 @@ def train(
             recent.append(float(value))
             bar.set_postfix(loss=f"{np.mean(recent):.4f}", refresh=False)
             bar.update()
-            if done % _SAVE_EVERY == 0 or done == steps:
+            if (done % _SAVE_EVERY == 0 or done == steps) and jax.process_index() == 0:
                 partial = checkpoint.with_suffix(".partial")
                 eqx.tree_serialise_leaves(partial, (done, state))
                 os.replace(partial, checkpoint)

@@ -6,8 +6,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-__all__ = ["tissue"]
-
 
 def _scatter(
     rng: np.random.Generator, shape: tuple[int, int], gap: float, count: int

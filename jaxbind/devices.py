@@ -1,0 +1,65 @@
+"""Spread work over devices, on JAX's own sharding. Every process makes the same calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+__all__ = ["mesh", "sweep"]
+
+
+def mesh(count: int | None = None) -> Mesh:
+    """A line of all devices of all processes, or of the first `count`."""
+    available = jax.devices()
+    if count is not None and not 1 <= count <= len(available):
+        raise ValueError(f"count must be from 1 to {len(available)}, the devices here, not {count}")
+    return Mesh(np.array(available[:count]), ("devices",))
+
+
+def split_over(over: Mesh, function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+    """Call `function` on each device's share of the leading axis. It must end in a collective over
+    `over.axis_names` that leaves one result on all."""
+    arrays, rest = eqx.partition(batch, eqx.is_array)
+    return jax.shard_map(
+        lambda share: function(eqx.combine(share, rest)),
+        mesh=over,
+        in_specs=PartitionSpec(over.axis_names),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(arrays)
+
+
+def lengthened(batch: PyTree, multiple: int) -> tuple[PyTree, int]:
+    """The batch with its last item repeated up to a multiple, and its own length."""
+    arrays, rest = eqx.partition(batch, eqx.is_array)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"the arrays must share a leading axis; theirs are {sorted(lengths)}")
+    ((length,),) = lengths
+    if length % multiple:
+        index = jnp.minimum(jnp.arange(length + -length % multiple), length - 1)
+        arrays = jax.tree.map(lambda leaf: leaf[index], arrays)
+    return eqx.combine(arrays, rest), length
+
+
+def sweep(function: Callable[..., PyTree], over: Mesh | None = None) -> Callable[..., Any]:
+    """`jax.vmap(function)`, jitted, with the leading axis of its arguments split over a mesh.
+
+    The axis may have any length. Every process gets the whole result. By default `over` is `mesh()`.
+    """
+    over = mesh() if over is None else over
+
+    def on_share(arguments: tuple) -> PyTree:
+        return jax.lax.all_gather(eqx.filter_vmap(function)(*arguments), over.axis_names, tiled=True)
+
+    @eqx.filter_jit
+    def swept(*arguments: PyTree) -> PyTree:
+        batch, length = lengthened(arguments, over.size)
+        return jax.tree.map(lambda leaf: leaf[:length], split_over(over, on_share, batch))
+
+    return swept

@@ -1,0 +1,95 @@
+"""Work through files and folders, losing nothing when one is bad or the run is stopped."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tqdm import tqdm
+
+from jaxbind.errors import InputError
+from jaxbind.io import folders, results
+from jaxbind.io.files import PathLike, about
+from jaxbind.io.models import checksum
+
+Inputs = PathLike | Sequence[PathLike]
+Report = Callable[[str], object]
+
+
+class Outcome(NamedTuple):
+    """What became of one input: the path of its labels, or a line that says what went wrong."""
+
+    source: Path
+    labels: Path | None
+    error: str | None
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _check_replaceable(paths: Sequence[Path], inputs: set[tuple[int, int]]) -> None:
+    for path in filter(Path.exists, paths):
+        if _identity(path) in inputs:
+            raise InputError(f"its result would overwrite the input {path}; choose another --out")
+        if results.is_foreign(path):
+            raise InputError(
+                f"its result would overwrite {path}, which jaxbind did not write; "
+                "choose another --out"
+            )
+
+
+def process(
+    inputs: Inputs,
+    out: PathLike,
+    work: Callable[[Path, list[Path], str], str],
+    *,
+    extras: Sequence[str] = (),
+    settings: dict[str, Any],
+    resume: bool,
+    progress: bool,
+    report: Report,
+) -> list[Outcome]:
+    """Call `work(source, paths, stamp)` on each image, and report the line that it returns.
+
+    It writes the labels, the outlines and the `extras` to `paths`. The labels carry the stamp, a
+    digest of the source and the `settings`, by which `resume` knows them.
+    """
+    out = Path(out)
+    sources = folders.find_images(
+        [inputs] if isinstance(inputs, str | os.PathLike) else inputs, report
+    )
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is a file; --out must be a folder")
+    protected = {_identity(source) for source in sources if source.exists()}
+
+    def one(source: Path, name: str) -> tuple[Path, str]:
+        paths = [out / f"{name}_{ending}" for ending in ("labels.tif", "outlines.png", *extras)]
+        status = source.stat()
+        stamp = checksum({}, {"of": repr([settings, status.st_size, status.st_mtime_ns])})[:16]
+        with about(source):
+            _check_replaceable(paths, protected)
+        if resume and all(map(Path.exists, paths)) and results.note_of(paths[0]) == stamp:
+            return paths[0], "done before"
+        with results.together(paths) as partials:
+            return paths[0], work(source, partials, stamp)
+
+    outcomes = []
+    named = list(zip(sources, folders.result_names(sources), strict=True))
+    for source, name in tqdm(
+        named, "images", leave=False, delay=2, disable=None if progress else True
+    ):
+        try:
+            labels, text = one(source, name)
+            outcomes.append(Outcome(source, labels, None))
+            report(f"{source}: {text}" + f", as {labels.name}" * (name != source.stem))
+        except (InputError, OSError, MemoryError) as error:
+            text = str(error)
+            if isinstance(error, OSError):
+                text = f"{error.filename or source}: {error.strerror}"
+            elif isinstance(error, MemoryError):
+                text = f"{source}: too large for this machine's memory; crop or split it"
+            outcomes.append(Outcome(source, None, text))
+            report(f"error: {text}")
+    return outcomes

@@ -1,0 +1,17 @@
+"""Contours and regions of photographs: the macrocolumn network, and the CLM on superpixels."""
+
+from jaxbind.tasks.contours.api import Model, Segmentation, learn, segment, segment_files, watch
+from jaxbind.tasks.contours.network import Contours, collinear_weights, complete, descend
+
+__all__ = [
+    "Contours",
+    "Model",
+    "Segmentation",
+    "collinear_weights",
+    "complete",
+    "descend",
+    "learn",
+    "segment",
+    "segment_files",
+    "watch",
+]

@@ -1,0 +1,186 @@
+"""Segment photographs in arrays and files."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Integer
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from jaxbind import io, plots
+from jaxbind.errors import InputError
+from jaxbind.io import folders, results
+from jaxbind.io.files import PathLike
+from jaxbind.tasks import options, resampling, storage
+from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks.contours import linking, network, stages, superpixels
+
+_MOST_PIXELS, _LONGEST = 170_000, 1200  # of the working image: about the size that was learned from
+
+
+class Model(storage.Stored):
+    """The macrocolumns' lateral weights, and each stage's coefficients of the CLM's interaction."""
+
+    lateral: Float[Array, "7 7 8 8"]
+    coefficients: Float[Array, "stages k"]
+    task: ClassVar[str] = "contours"
+    blank: ClassVar = staticmethod(
+        lambda: Model(jnp.zeros((7, 7, 8, 8)), jnp.zeros((len(stages.INHIBITIONS), stages.TERMS)))
+    )
+
+
+class Segmentation(NamedTuple):
+    """Regions from 1, the largest first; and thin contours with strengths from 0 to 1."""
+
+    labels: Integer[np.ndarray, "h w"]
+    edges: Float[np.ndarray, "h w"]
+
+
+def _working(rgb: np.ndarray) -> np.ndarray:
+    return resampling.resample(rgb, resampling.within(rgb.shape, _MOST_PIXELS, _LONGEST))
+
+
+def _learned(rgb: np.ndarray, model: Model, detail: float) -> Segmentation:
+    parts, graph = superpixels.describe(_working(rgb), model.lateral)
+    hierarchy, count = stages.climb(graph, model.coefficients, detail), len(graph.regions)
+    parts = resampling.enlarge(parts, rgb.shape)
+    y, x, _, a, b = superpixels.borders(parts)
+    strength, edges = np.zeros((count, count), np.float32), np.zeros(parts.shape, np.float32)
+    strength[*graph.ends] = strength[*graph.ends[::-1]] = hierarchy.strength
+    np.maximum.at(edges, (y, x), strength[a, b])
+    return Segmentation(resampling.by_size(hierarchy.regions[stages.SHOWN][parts]), edges)
+
+
+def _published(rgb: np.ndarray, model: Model, detail: float, lightness: bool) -> Segmentation:
+    working = _working(rgb)
+    contours = network.complete(working, model.lateral, jax.random.key(0))
+    found, threshold = np.asarray(contours.found), 1 - (1 - linking.THRESHOLD) / detail**0.25
+    labels = linking.link(linking.similarity(working, lightness), found, threshold)
+    edges = found * np.asarray(contours.edges.responses).max(0)
+    labels, edges = (resampling.nearest(each, rgb.shape) for each in (labels, edges))
+    return Segmentation(resampling.by_size(labels), edges)
+
+
+def segment(
+    image: PathLike | ArrayLike,
+    model: Model | PathLike | None = None,
+    *,
+    method: Literal["learned", "published"] = "learned",
+    detail: float = 1.0,
+    lightness: bool = True,
+) -> Segmentation:
+    """Part a photograph into regions, and find its contours.
+
+    Args:
+        image: a file or an array, grey or in colour; see `jaxbind.io.read_picture`.
+        model: from `learn`, or its file; by default the shipped one.
+        method: `learned` is ours, and `published` that of Lessmann and Würtz.
+        detail: above 1 gives more regions, and below 1 fewer.
+        lightness: whether the published colour similarity counts L.
+    """
+    options.check(method, detail)
+    rgb, weights = io.read_picture(image), storage.resolve(Model, model)
+    if method == "published":
+        return _published(rgb, weights, detail, lightness)
+    return _learned(rgb, weights, detail)
+
+
+def segment_files(
+    inputs: Inputs,
+    out: PathLike,
+    model: Model | PathLike | None = None,
+    *,
+    method: Literal["learned", "published"] = "learned",
+    detail: float = 1.0,
+    channel: int | None = None,
+    resume: bool = False,
+    progress: bool = False,
+    report: Report = lambda _: None,
+) -> list[Outcome]:
+    """Write `<stem>_labels.tif`, `<stem>_outlines.png` and `<stem>_edges.tif`; see
+    `jaxbind.segment_files`."""
+    options.check(method, detail)
+    weights = storage.resolve(Model, model)
+
+    def work(source: Path, paths: list[Path], stamp: str) -> str:
+        rgb = io.read_picture(source, channel)
+        labels, edges = segment(rgb, weights, method=method, detail=detail)
+        io.write_labels(paths[0], labels, note=stamp)
+        plots.write_regions(paths[1], rgb, labels)
+        results.write_strengths(paths[2], edges)
+        return options.counted(labels.max(), "region")
+
+    return process(
+        inputs,
+        out,
+        work,
+        extras=["edges.tif"],
+        settings={"model": storage.digest(weights), "options": [method, detail, channel]},
+        resume=resume,
+        progress=progress,
+        report=report,
+    )
+
+
+def _frames(sequence: PathLike | Sequence[PathLike | ArrayLike]) -> Iterator[np.ndarray]:
+    def naturally(path: Path) -> list[str]:
+        return [part.zfill(20) for part in re.split(r"(\d+)", path.name)]
+
+    if isinstance(sequence, str | os.PathLike):
+        sequence = sorted(folders.find_images([sequence]), key=naturally)
+    if len(sequence) < 2:
+        raise InputError("a sequence needs at least two frames; give a list of sequences")
+    shape = None
+    for number, frame in enumerate(map(io.read_picture, sequence)):
+        if frame.shape != (shape := shape or frame.shape):
+            raise InputError(f"frame {number} is {frame.shape[:2]}, and the first {shape[:2]}")
+        yield _working(frame)
+
+
+def watch(
+    sequences: PathLike | Sequence[PathLike | Sequence[PathLike | ArrayLike]],
+) -> Float[Array, "7 7 8 8"]:
+    """Hebbian lateral weights from what moves in a folder of frames, or in a list of sequences.
+
+    A sequence is a folder, in which 2.png comes before 10.png, or a list of files or arrays.
+    """
+    several = [sequences] if isinstance(sequences, str | os.PathLike) else sequences
+    weights = network.hebbian_weights(map(_frames, several))
+    if not weights.any():
+        raise InputError("no edge moves between the frames; there is nothing to learn from")
+    return weights
+
+
+def learn(
+    images: Sequence[PathLike | ArrayLike],
+    masks: Sequence[ArrayLike],
+    *,
+    lateral: Float[Array, "7 7 8 8"] | None = None,
+    prior: Model | PathLike | None = None,
+) -> Model:
+    """Learn the interactions between superpixels by QCO.
+
+    Args:
+        images: files or arrays.
+        masks: an integer for each pixel's region, negative if unlabelled; or for several people's
+            opinions, a stack of such.
+        lateral: the macrocolumns' weights, as from `watch`; by default the prior's or shipped ones.
+        prior: a model to stay near, such as `Model.load()`. Give one if the pictures are few.
+    """
+    start = None if prior is None else storage.resolve(Model, prior)
+    lateral = (start or Model.load()).lateral if lateral is None else lateral
+    lessons = []
+    for rgb, people in options.labelled(images, masks, stacks=True):
+        parts, graph = superpixels.describe(_working(rgb), lateral)
+        overlaps = []
+        for mask in people.reshape(-1, *rgb.shape[:2]):
+            places = parts.ravel(), resampling.nearest(mask, parts.shape).ravel() + 1
+            overlaps.append(sparse.coo_array((np.ones(parts.size), places)).toarray())
+        lessons.append((graph, overlaps))
+    return Model(lateral, stages.teach(lessons, start and start.coefficients))

@@ -1,0 +1,45 @@
+"""The segmentation of Lessmann and Würtz, section 4: link like neighbours, except across contours."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Integer
+from skimage import measure
+
+from jaxbind.features.colour import lab
+from jaxbind.features.edges import jets
+from jaxbind.features.filters import smooth
+
+THRESHOLD = 0.88  # ours, as the paper gives none
+
+
+@eqx.filter_jit
+def similarity(rgb: Float[Array, "h w 3"], lightness: bool = True) -> list[Array]:
+    """The mean of colour and texture similarity to the pixel below, and to that on the right."""
+    planes = lab(rgb)
+    colour = smooth(planes if lightness else planes[1:], 1.0)
+    texture = jnp.abs(jets(planes[0], 5, 1.2)).reshape(-1, *rgb.shape[:2]) + 1e-3
+    texture /= jnp.linalg.norm(texture, axis=0, keepdims=True)
+    steps = [jnp.linalg.norm(jnp.diff(colour, axis=axis), axis=0) for axis in (1, 2)]
+    largest = jnp.maximum(*(step.max(initial=1e-2) for step in steps))
+    tangents = [jnp.tan(jnp.pi * (jnp.clip(step / largest, 1e-4, 1 - 1e-4) - 0.5)) for step in steps]
+    products = texture[:, 1:] * texture[:, :-1], texture[:, :, 1:] * texture[:, :, :-1]
+    return [
+        (1 / (1 + jnp.exp(0.1 * tangent)) + (product.sum(0) + 1) / 2) / 2
+        for tangent, product in zip(tangents, products, strict=True)
+    ]
+
+
+def link(
+    similar: list[Array], contours: Bool[np.ndarray, "h w"], threshold: float = THRESHOLD
+) -> Integer[np.ndarray, "h w"]:
+    """Connected components. Contour pixels join each other, and no other pixel."""
+    h, w = contours.shape
+    joined = np.zeros((2 * h - 1, 2 * w - 1), bool)
+    joined[::2, ::2] = True
+    for between, like, a, b in (
+        (joined[1::2, ::2], similar[0], contours[1:], contours[:-1]),
+        (joined[::2, 1::2], similar[1], contours[:, 1:], contours[:, :-1]),
+    ):
+        between[:] = (a & b) | (~a & ~b & (np.asarray(like) > threshold))
+    return np.asarray(measure.label(joined, connectivity=1))[::2, ::2]

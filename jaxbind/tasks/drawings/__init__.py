@@ -1,0 +1,7 @@
+"""Line drawings parted by the oscillator network: the published setting, and mixed pixels."""
+
+from jaxbind.tasks.drawings.api import Oscillation, learn, segment, segment_files
+from jaxbind.tasks.drawings.model import Model
+from jaxbind.tasks.drawings.paper import Attention, Published
+
+__all__ = ["Attention", "Model", "Oscillation", "Published", "learn", "segment", "segment_files"]

@@ -1,0 +1,92 @@
+"""Texture segmentation of arrays and files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Integer
+from numpy.typing import ArrayLike
+
+from jaxbind import io, plots
+from jaxbind.io.files import PathLike
+from jaxbind.learning.learners import Method
+from jaxbind.tasks import options, resampling, storage
+from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks.textures import slides, teaching
+from jaxbind.tasks.textures.model import Model, find_regions
+
+
+def segment(
+    image: PathLike | ArrayLike,
+    model: Model | PathLike | None = None,
+    *,
+    method: Literal["learned", "published"] = "learned",
+    detail: float = 1.0,
+) -> Integer[np.ndarray, "h w"]:
+    """Number up to 12 textures from 1, the largest first. Like parts that do not touch share one.
+
+    Args:
+        image: a file or an array, grey or in colour; see `jaxbind.io.read_picture`.
+        model: from `learn`, or its file; by default the shipped one.
+        method: `learned` is ours, and `published` the slides' with our constants.
+        detail: above 1 gives more regions, and below 1 fewer.
+    """
+    options.check(method, detail)
+    rgb = io.read_picture(image)
+    if method == "published":
+        grey = resampling.resample(rgb, resampling.within(rgb.shape, 1024**2, 3072)).mean(2)
+        constants = slides.Constants(inhibition=np.float32(1.3 * detail**0.5))
+        labels = np.asarray(slides.published(grey, jax.random.key(0), constants).labels) + 1
+    else:
+        labels = find_regions(rgb, storage.resolve(Model, model), float(detail))
+    return resampling.by_size(resampling.enlarge(labels, rgb.shape))
+
+
+def segment_files(
+    inputs: Inputs,
+    out: PathLike,
+    model: Model | PathLike | None = None,
+    *,
+    method: Literal["learned", "published"] = "learned",
+    detail: float = 1.0,
+    channel: int | None = None,
+    resume: bool = False,
+    progress: bool = False,
+    report: Report = lambda _: None,
+) -> list[Outcome]:
+    """Write `<stem>_labels.tif` and `<stem>_outlines.png`; see `jaxbind.segment_files`."""
+    options.check(method, detail)
+    weights = storage.resolve(Model, model)
+
+    def work(source: Path, paths: list[Path], stamp: str) -> str:
+        rgb = io.read_picture(source, channel)
+        labels = segment(rgb, weights, method=method, detail=detail)
+        io.write_labels(paths[0], labels, note=stamp)
+        plots.write_regions(paths[1], rgb, labels)
+        return options.counted(labels.max(), "texture")
+
+    settings = {"model": storage.digest(weights), "options": [method, detail, channel]}
+    return process(
+        inputs, out, work, settings=settings, resume=resume, progress=progress, report=report
+    )
+
+
+def learn(
+    images: Sequence[PathLike | ArrayLike],
+    masks: Sequence[ArrayLike],
+    *,
+    method: Method = "qco",
+    prior: Model | PathLike | None = None,
+) -> Model:
+    """Learn the interactions from pictures and their regions.
+
+    Args:
+        images: files or arrays.
+        masks: an integer for each pixel's texture; negative leaves it out.
+        method: the learner; see `jaxbind.learning.fit`.
+        prior: a model to stay near, such as `Model.load()`. Give one if the pictures are few.
+    """
+    lessons = [teaching.lesson(rgb, mask) for rgb, mask in options.labelled(images, masks)]
+    return teaching.teach(lessons, method, None if prior is None else storage.resolve(Model, prior))

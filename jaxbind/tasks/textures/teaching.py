@@ -1,0 +1,76 @@
+"""Learn the two texture interactions from labelled pictures."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbind.learning import Example, PairConditions, Training, fit, stack
+from jaxbind.learning.learners import Method
+from jaxbind.dynamics import clm
+from jaxbind.features.texture import STRIDE
+from jaxbind.tasks import resampling
+from jaxbind.tasks.textures import regions
+from jaxbind.tasks.textures.blocks import Blocks, block_basis
+from jaxbind.tasks.textures.model import Description, Model, block_side, describe, first_regions
+from jaxbind.tasks.textures.regions import LAYERS, Views
+
+_SAMPLE = 160  # blocks of each picture
+Lesson = tuple[Description, np.ndarray]  # with each place's true region, or −1
+
+
+def lesson(rgb: np.ndarray, mask: np.ndarray) -> Lesson:
+    described, shape = describe(rgb)
+    truth = np.full(described.planes.shape[1:], -1)
+    truth[: shape[0], : shape[1]] = resampling.nearest(mask, shape)
+    return described, truth[STRIDE // 2 :: STRIDE, STRIDE // 2 :: STRIDE]
+
+
+@jax.jit
+def _block_example(blocks: Blocks, labels: Array) -> Example:
+    return Example(block_basis(blocks), labels, weights=blocks.strength)
+
+
+def learn_blocks(lessons: Sequence[Lesson], method: Method, prior: Array, across: float = 4.0) -> Array:
+    """Pairs across regions weigh more: a region in pieces is merged later, a joined one is lost."""
+    rng, examples = np.random.default_rng(0), []
+    for described, truth in lessons:
+        side = block_side(truth.shape)
+        labels = truth[side // 2 :: side, side // 2 :: side].ravel()
+        some = rng.choice(len(labels), _SAMPLE, replace=len(labels) < _SAMPLE)
+        blocks = Blocks(*(np.asarray(part)[some] for part in described.blocks))
+        examples.append(_block_example(blocks, labels[some]))
+    training = Training(layers=LAYERS, solver=clm.MeanField(temperature=3.0, steps=20))
+    return fit(stack(examples), PairConditions(across), method, ridge=10.0, prior=prior, training=training)
+
+
+@jax.jit
+def _region_example(views: Views, labels: Array, owners: Array, weights: Array) -> Example:
+    return Example(regions.region_basis(regions.sums(views, labels)), owners, weights=weights)
+
+
+def _region_examples(lesson: Lesson, blocks: Array, rng: np.random.Generator) -> Iterator[Example]:
+    """The first regions, and the same after some of the right merges."""
+    described, truth = lesson
+    labels, known = np.asarray(first_regions(described, blocks, 1.0)), truth >= 0
+    for _ in range(2):
+        overlap = np.zeros((truth.max() + 1, LAYERS))
+        np.add.at(overlap, (truth[known], labels[known]), 1)
+        areas = overlap.sum(0)
+        owners = np.where(overlap.max(0) > 0.8 * areas, overlap.argmax(0), -1)
+        yield _region_example(described.views, labels, owners, np.minimum(areas / 1500, 1) ** 0.5)
+        first = (owners[:, None] == owners[None]).argmax(1)
+        labels = np.where((owners >= 0) & (rng.random(LAYERS) < 0.6), first, range(LAYERS))[labels]
+
+
+def teach(lessons: Sequence[Lesson], method: Method, prior: Model | None) -> Model:
+    """`method` learns the blocks' interaction. The regions' starts from QCO's answer and goes on
+    by large margin: its many easy pairs would otherwise outweigh the few that decide."""
+    start, rng = prior or Model.blank(), np.random.default_rng(0)
+    blocks = learn_blocks(lessons, method, start.blocks)
+    examples = [example for each in lessons for example in _region_examples(each, blocks, rng)]
+    ridge, training = 0.05 if prior is None else 1.0, Training(steps=400, rate=0.1, batch=32)
+    problem = stack(examples), PairConditions(), "margin"
+    return Model(blocks, fit(*problem, ridge=ridge, prior=start.regions, training=training))
