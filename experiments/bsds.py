@@ -37,7 +37,10 @@ def outline(labels: np.ndarray) -> np.ndarray:
 
 def _matched(found: KDTree, true: KDTree, reach: float) -> np.ndarray:
     """The found points in a largest one-to-one matching."""
-    near, (n, m) = found.sparse_distance_matrix(true, reach, output_type="ndarray"), (found.n, true.n)
+    near, (n, m) = (
+        found.sparse_distance_matrix(true, reach, output_type="ndarray"),
+        (found.n, true.n),
+    )
     tails = np.concatenate([near["i"], np.full(n, n + m), n + np.arange(m)])
     heads = np.concatenate([n + near["j"], np.arange(n), np.full(m, n + m + 1)])
     pipes = np.ones(len(tails), np.int32), (tails.astype(np.int32), heads.astype(np.int32))
@@ -68,6 +71,8 @@ def region_scores(labels: np.ndarray, photograph: Photograph) -> np.ndarray:
         rows, columns = joint.sum(1), joint.sum(0)
         overlap = joint / np.maximum(rows[:, None] + columns[None] - joint, 1)
         disagree = (np.sum(rows**2) + np.sum(columns**2) - 2 * np.sum(joint**2)) / (n * (n - 1))
-        both, first, second = (-np.sum(x[x > 0] / n * np.log2(x[x > 0] / n)) for x in (joint, rows, columns))
+        both, first, second = (
+            -np.sum(x[x > 0] / n * np.log2(x[x > 0] / n)) for x in (joint, rows, columns)
+        )
         scores.append([rows @ overlap.max(1) / n, 1 - disagree, 2 * both - first - second])
     return np.mean(scores, 0)

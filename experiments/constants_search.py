@@ -43,5 +43,7 @@ def search(
         scores = np.asarray(scores_of(constants(tried), *scenes, jax.random.key(number)))
         best = tried[np.argsort(-scores)[: population // 4]]
         mean, spread = best.mean(0), 0.7 * spread + 0.3 * best.std(0)
-        print(f"round {number}: median {np.median(scores):.3f}, best {scores.max():.3f}", flush=True)
+        print(
+            f"round {number}: median {np.median(scores):.3f}, best {scores.max():.3f}", flush=True
+        )
     return constants(mean)

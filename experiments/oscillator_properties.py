@@ -24,7 +24,9 @@ def area(support: np.ndarray, inputs: float = 1.0, c: Constants = TABLE) -> osci
     """Neurons of one area under given support, shaped (steps, neurons), for 50 seeds."""
     network = oscillator.Network.from_dense(np.zeros((support.shape[1],) * 2), 1)
     u, bias = np.full((1, support.shape[1]), inputs), support[:, None]
-    signals = jax.vmap(lambda k: oscillator.run(network, u, k, constants=c, steps=len(bias), bias=bias))(keys)
+    signals = jax.vmap(
+        lambda k: oscillator.run(network, u, k, constants=c, steps=len(bias), bias=bias)
+    )(keys)
     return jax.tree.map(lambda signal: np.asarray(signal)[:, :, 0], signals)
 
 
@@ -51,9 +53,13 @@ def row(name: str, measure: str, value: float, control: str, other: float) -> No
 
 
 PERIOD = 40
-waves = np.stack([1 + np.sin(2 * np.pi * time / PERIOD + shift) for shift in (0, 2.2)] + [0 * time], 1)
+waves = np.stack(
+    [1 + np.sin(2 * np.pi * time / PERIOD + shift) for shift in (0, 2.2)] + [0 * time], 1
+)
 driven, rivalless = area(waves).activity[:, 300:], area(waves, c=NO_RIVALRY).activity[:, 300:]
-alone, steady = (area(np.tile([level, 0, 0], (900, 1))).activity[:, 300:, 0] for level in (0.0, 1.0))
+alone, steady = (
+    area(np.tile([level, 0, 0], (900, 1))).activity[:, 300:, 0] for level in (0.0, 1.0)
+)
 support = np.broadcast_to(waves[300:], driven.shape)
 
 paper = drawings.Published.learn(scenes.draw(scenes.LEARNING, 10_000, objects=1)[:, 0], key)
@@ -66,7 +72,9 @@ own = own * (own.sum(1, keepdims=True) == 1)
 
 def scene_activity(weights: jax.Array = networks.weights, c: Constants = TABLE) -> np.ndarray:
     changed = oscillator.Network(networks.sources, weights, networks.area_size, networks.present)
-    signals = jax.vmap(lambda n, k: oscillator.run(n, 1.0 * n.present, k, constants=c))(changed, keys)
+    signals = jax.vmap(lambda n, k: oscillator.run(n, 1.0 * n.present, k, constants=c))(
+        changed, keys
+    )
     return np.asarray(signals.activity)[:, 100:].reshape(50, 200, -1)
 
 
@@ -85,12 +93,20 @@ def obvious_wins(x: np.ndarray) -> float:
 
 
 def active_share(c: Constants) -> float:
-    runs = (oscillator.run(paper.network, u, key, constants=c).activity[100:] for u in each.max(1)[:5])
-    return float(np.mean([np.mean(x > 0.1 * np.percentile(x.max((1, 2)), 90)) for x in map(np.asarray, runs)]))
+    runs = (
+        oscillator.run(paper.network, u, key, constants=c).activity[100:] for u in each.max(1)[:5]
+    )
+    return float(
+        np.mean(
+            [np.mean(x > 0.1 * np.percentile(x.max((1, 2)), 90)) for x in map(np.asarray, runs)]
+        )
+    )
 
 
 def growth(c: Constants) -> float:
-    peaks = [np.nan_to_num(area(waves, u, c).activity[:, 300:], nan=np.inf).max() for u in (1.0, 100.0)]
+    peaks = [
+        np.nan_to_num(area(waves, u, c).activity[:, 300:], nan=np.inf).max() for u in (1.0, 100.0)
+    ]
     return float(peaks[1] / peaks[0]) if np.isfinite(peaks).all() else np.inf
 
 
@@ -101,24 +117,78 @@ def amplitude_follows(c: Constants) -> float:
 
 
 joined, cut = scene_activity(), scene_activity(0 * networks.weights)
-row("A1", "amplitude of an object's mean activity", means(joined).std(2).mean(), "W = 0", means(cut).std(2).mean())
-row("A2", "the better-supported object is more active", obvious_wins(joined), "W = 0", obvious_wins(cut))
+row(
+    "A1",
+    "amplitude of an object's mean activity",
+    means(joined).std(2).mean(),
+    "W = 0",
+    means(cut).std(2).mean(),
+)
+row(
+    "A2",
+    "the better-supported object is more active",
+    obvious_wins(joined),
+    "W = 0",
+    obvious_wins(cut),
+)
 row("A3", "phase coherence within an object", synchrony(joined), "W = 0", synchrony(cut))
-row("A4", "correlation between objects", correlation(*means(joined)), "no competition", correlation(*means(scene_activity(c=NO_RIVALRY))))
-row("B1", "share of all neurons active", active_share(TABLE), "no competition", active_share(NO_RIVALRY))
-row("B2", "growth of the peak for 100 × the input", growth(TABLE), "no gain control", growth(Constants(alpha3=0.0)))
-row("B3", "amplitude without support", alone.std(1).mean(), "oscillating support", driven[..., 0].std(1).mean())
-row("B4", "amplitude with constant support", steady.std(1).mean(), "no support", alone.std(1).mean())
+row(
+    "A4",
+    "correlation between objects",
+    correlation(*means(joined)),
+    "no competition",
+    correlation(*means(scene_activity(c=NO_RIVALRY))),
+)
+row(
+    "B1",
+    "share of all neurons active",
+    active_share(TABLE),
+    "no competition",
+    active_share(NO_RIVALRY),
+)
+row(
+    "B2",
+    "growth of the peak for 100 × the input",
+    growth(TABLE),
+    "no gain control",
+    growth(Constants(alpha3=0.0)),
+)
+row(
+    "B3",
+    "amplitude without support",
+    alone.std(1).mean(),
+    "oscillating support",
+    driven[..., 0].std(1).mean(),
+)
+row(
+    "B4", "amplitude with constant support", steady.std(1).mean(), "no support", alone.std(1).mean()
+)
 locked = locking(driven[..., 0], support[..., 0])
-row("B5", f"phase locking to the support ({np.angle(locked.mean(), True):+.0f}°)", abs(locked.mean()), "constant support", abs(locking(steady, support[..., 0]).mean()))
-row("B6", "correlation of amplitude with input × support", amplitude_follows(TABLE), "ζ = 0", amplitude_follows(Constants(zeta1=0.0, zeta2=0.0)))
+row(
+    "B5",
+    f"phase locking to the support ({np.angle(locked.mean(), True):+.0f}°)",
+    abs(locked.mean()),
+    "constant support",
+    abs(locking(steady, support[..., 0]).mean()),
+)
+row(
+    "B6",
+    "correlation of amplitude with input × support",
+    amplitude_follows(TABLE),
+    "ζ = 0",
+    amplitude_follows(Constants(zeta1=0.0, zeta2=0.0)),
+)
 apart = [abs(np.angle(locking(x[..., 0], x[..., 1]).mean(), True)) for x in (driven, rivalless)]
 row("B7", "degrees between two neurons driven 126° apart", apart[0], "no competition", apart[1])
-row("B8", "steps that a switch takes", switching(driven), "no competition", switching(rivalless))
+row("B8", "steps that a switch takes", switching(driven), "in the support", switching(support))
 
 figure = plt.figure(figsize=(13, 9), layout="constrained")
 panels = figure.subplot_mosaic("aaabbb;cccddd;eeeeee;fghijk", height_ratios=[1, 1, 1, 1.3])
-single, signals, course = oscillator.Network.from_dense(np.zeros((1, 1)), 1), oscillator.Signals(*np.zeros((3, 1, 1))), []
+single, signals, course = (
+    oscillator.Network.from_dense(np.zeros((1, 1)), 1),
+    oscillator.Signals(*np.zeros((3, 1, 1))),
+    [],
+)
 lone = Constants(alpha3=0.0, eta1=0.0, eta2=0.0, theta=0.0, delta=1.0)
 for t, noise in enumerate(np.random.default_rng(0).standard_normal((150, 2, 1, 1))):
     signals = oscillator.step(single, lone, signals, np.full((1, 1), float(t < 100)), noise)

@@ -45,7 +45,9 @@ def basis(network: oscillator.Network) -> Matrices:
 def by_layers(network: oscillator.Network, key: jax.Array, coefficients: jax.Array) -> jax.Array:
     f, solver = basis(network).interaction(coefficients), clm.Projected(steps=60)
     layers = network.present.shape[1]
-    return clm.solve(f, layers, key, strengths=1.0 * network.present.ravel(), solver=solver).activity.T
+    return clm.solve(
+        f, layers, key, strengths=1.0 * network.present.ravel(), solver=solver
+    ).activity.T
 
 
 def spectral(network: oscillator.Network) -> np.ndarray:
@@ -87,8 +89,12 @@ for objects in (3, 2):
     oscillate = jax.vmap(by_time, (0, 0, None))
     found = [drawings.segment(scene.max(0)).labels for scene in tests]
     results = {
-        "chance": scenes.accuracy(tests, np.random.default_rng(0).integers(objects, size=(200, 30, 30))),
-        "connected components": scenes.accuracy(tests, [measure.label(x.max(0) > 0.5) for x in tests]),
+        "chance": scenes.accuracy(
+            tests, np.random.default_rng(0).integers(objects, size=(200, 30, 30))
+        ),
+        "connected components": scenes.accuracy(
+            tests, [measure.label(x.max(0) > 0.5) for x in tests]
+        ),
         "spectral clustering": score(tests, which, np.stack([spectral(one) for one in singly])),
         "oscillators, Table 1": score(tests, which, oscillate(networks, keys, table)),
         "oscillators, searched constants": score(tests, which, oscillate(networks, keys, tuned)),
@@ -96,12 +102,18 @@ for objects in (3, 2):
         "mixed pixels": scenes.accuracy(tests, found),
         "mixed pixels, the right count": np.mean([x.max() == objects for x in found]),
     }
-    print(f"{objects} objects:", *(f"{name} {value:.3f};" for name, value in results.items()), flush=True)
+    print(
+        f"{objects} objects:",
+        *(f"{name} {value:.3f};" for name, value in results.items()),
+        flush=True,
+    )
 
 for field in dataclasses.fields(table):
     if field.name != "delta":  # a divisor
         without = [dataclasses.replace(c, **{field.name: np.float32(0)}) for c in (table, tuned)]
-        figures = (score(tests, which, np.nan_to_num(oscillate(networks, keys, c))) for c in without)
+        figures = (
+            score(tests, which, np.nan_to_num(oscillate(networks, keys, c))) for c in without
+        )
         print("| {} = 0 | {:.2f} | {:.2f} |".format(field.name, *figures), flush=True)
 
 # The cue is extra support for a third of the first object's neurons; only the others are counted.
@@ -110,10 +122,14 @@ cued = alone[:, 0] * (np.cumsum(alone[:, 0], 1) <= alone[:, 0].sum(1, keepdims=T
 watched = alone * (1 - cued[:, None])
 for name, c in (("Table 1", table), ("searched", tuned)):
     for strength in (0.0, 1.0, 3.0, 10.0):
-        run = jax.vmap(lambda n, k, b, c=c: oscillator.run(n, 1.0 * n.present, k, constants=c, bias=b))
+        run = jax.vmap(
+            lambda n, k, b, c=c: oscillator.run(n, 1.0 * n.present, k, constants=c, bias=b)
+        )
         x = run(networks, keys, strength * cued.reshape(which.shape)).activity[:, 100:].mean(1)
         means = np.einsum("sn,son->so", x.reshape(200, -1), watched) / watched.sum(2)
-        print(f"{name}, cue {strength}: the cued object is the more active in {np.mean(means[:, 0] > means[:, 1]):.2f}")
+        print(
+            f"{name}, cue {strength}: the cued object is the more active in {np.mean(means[:, 0] > means[:, 1]):.2f}"
+        )
 
 one, inputs = jax.device_put(singly[0]), jax.vmap(paper.encode)(tests[0]).max(0)
 for name, work in {

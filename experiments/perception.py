@@ -26,12 +26,16 @@ displays = [
 figure, axes = plt.subplots(6, 9, figsize=(15, 10.4), layout="constrained")
 print("| Display | Pixels right | Largest true group | Groups found | Ours |")
 for column, name in zip(axes.T, displays[0], strict=False):
-    images, truths = (np.stack(part) for part in zip(*(each[name] for each in displays), strict=True))
+    images, truths = (
+        np.stack(part) for part in zip(*(each[name] for each in displays), strict=True)
+    )
     bound = jax.vmap(textures.published, (0, None))(np.float32(images), key)
     right = np.mean([matched_accuracy(*pair) for pair in zip(truths, bound.labels, strict=True)])
     chance = np.mean([matched_accuracy(truth, 0 * truth) for truth in truths])
     groups = np.mean(np.sum(np.mean(bound.activity, (1, 2)) > 0.02, 1))
-    ours = np.mean([matched_accuracy(t, textures.segment(i)) for i, t in zip(images, truths, strict=True)])
+    ours = np.mean(
+        [matched_accuracy(t, textures.segment(i)) for i, t in zip(images, truths, strict=True)]
+    )
     print(f"| {name} | {right:.2f} | {chance:.2f} | {groups:.1f} | {ours:.2f} |", flush=True)
     column[0].imshow(images[0], cmap="gray")
     column[0].set_title(f"{name}: {right:.2f}")
@@ -43,19 +47,36 @@ for column, name in zip(axes.T, displays[0], strict=False):
 scores = []
 for seed in reversed(range(20)):
     places, angles, truth = synthetic.contour_in_clutter(seed)
-    field = cocircular(angles[:, None], angles[None], (places[None] - places[:, None]).transpose(2, 0, 1), 16.0)
+    field = cocircular(
+        angles[:, None], angles[None], (places[None] - places[:, None]).transpose(2, 0, 1), 16.0
+    )
     lateral = Dense((field + field.T) / 2 * (1 - np.eye(len(field)))) - Constant(0.01, len(field))
     found = np.asarray(clm.solve(WithGround(lateral, 1.1), 4, key).labels) > 0
     scores.append((found[truth == 1].mean(), 1 - found[truth == 0].mean()))
-print("good continuation: contour in a figure layer {:.2f}, clutter in the ground {:.2f}".format(*np.mean(scores, 0)))
+print(
+    "good continuation: contour in a figure layer {:.2f}, clutter in the ground {:.2f}".format(
+        *np.mean(scores, 0)
+    )
+)
 for panel, colours in zip(axes[:2, -1], ("black", np.where(found, "red", "0.7")), strict=True):
-    panel.quiver(*places.T[::-1], np.cos(angles), np.sin(angles), color=colours, pivot="mid", headlength=0, headaxislength=0, scale=24)
+    panel.quiver(
+        *places.T[::-1],
+        np.cos(angles),
+        np.sin(angles),
+        color=colours,
+        pivot="mid",
+        headlength=0,
+        headaxislength=0,
+        scale=24,
+    )
     panel.set_aspect("equal")
 axes[0, -1].set_title("good continuation")
 for panel in axes[2:, -1]:
     panel.axis("off")
 for panel in axes.flat:
     panel.set(xticks=[], yticks=[])
-for panel, name in zip(axes[:, 0], ("display", "labels", *(f"layer {n}" for n in range(1, 5))), strict=True):
+for panel, name in zip(
+    axes[:, 0], ("display", "labels", *(f"layer {n}" for n in range(1, 5))), strict=True
+):
     panel.set_ylabel(name)
 figure.savefig(args.out / "perception.png", dpi=70)

@@ -8,8 +8,12 @@ from jaxbind.metrics import matched_accuracy
 LEARNING, TUNING, TEST = 0, 20_000, 50_000
 
 
-def draw(first: int, count: int, side: int = 30, objects: int = 2, width: float = 1.5) -> np.ndarray:
-    return np.stack([synthetic.outlines(first + n, side, objects, width=width) for n in range(count)])
+def draw(
+    first: int, count: int, side: int = 30, objects: int = 2, width: float = 1.5
+) -> np.ndarray:
+    return np.stack(
+        [synthetic.outlines(first + n, side, objects, width=width) for n in range(count)]
+    )
 
 
 def truth(objects: np.ndarray) -> np.ndarray:
@@ -18,4 +22,6 @@ def truth(objects: np.ndarray) -> np.ndarray:
 
 
 def accuracy(scenes: np.ndarray, labels: np.ndarray | list[np.ndarray]) -> float:
-    return float(np.mean([matched_accuracy(truth(s), x) for s, x in zip(scenes, labels, strict=True)]))
+    return float(
+        np.mean([matched_accuracy(truth(s), x) for s, x in zip(scenes, labels, strict=True)])
+    )

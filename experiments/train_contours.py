@@ -15,7 +15,9 @@ parser.add_argument("--out", type=Path, default=Path("runs"))
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
-views = sorted((args.data / "coil100").glob("obj*__*.png"), key=lambda path: int(path.stem.split("__")[1]))
+views = sorted(
+    (args.data / "coil100").glob("obj*__*.png"), key=lambda path: int(path.stem.split("__")[1])
+)
 names = sorted({view.stem.split("__")[0] for view in views})
 weights = {
     "COIL-100": contours.watch([[v for v in views if v.stem.startswith(f"{n}__")] for n in names]),
@@ -28,8 +30,12 @@ for panel, (name, each) in zip(axes, (weights | {"hand-set": hand_set}).items(),
     print(f"{name}: correlation with the hand-set collinear field {likeness:.2f}")
     tiles = np.pad(each, ((0, 1), (0, 1), (0, 0), (0, 0)), constant_values=np.nan)
     limit = np.percentile(each, 99.7)
-    panel.imshow(tiles.transpose(3, 0, 2, 1).reshape(64, 64), cmap="RdBu_r", vmin=-limit, vmax=limit)
-    panel.set(title=name, xticks=[], yticks=[], xlabel="source orientation", ylabel="target orientation")
+    panel.imshow(
+        tiles.transpose(3, 0, 2, 1).reshape(64, 64), cmap="RdBu_r", vmin=-limit, vmax=limit
+    )
+    panel.set(
+        title=name, xticks=[], yticks=[], xlabel="source orientation", ylabel="target orientation"
+    )
 figure.savefig(args.out / "hebbian.png", dpi=70)
 
 photographs = bsds.read(args.data / "bsds500/val")

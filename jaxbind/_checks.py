@@ -10,7 +10,9 @@ def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while it is being traced or lies on other hosts."""
     if isinstance(value, jax.core.Tracer):  # pyright: ignore
         return None
-    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+    if isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
         return None
     return np.asarray(value)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from matplotlib.figure import Figure
 
+from jaxbind.learning.conditions import stack_trees
 from jaxbind.learning.learners import Method
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
@@ -37,11 +38,7 @@ LEARNERS: dict[str, tuple[Method, bool]] = {
     "qco+unrolled": ("unrolled", True),
 }
 _DIAMETER = 20.0
-_FACTORS = (
-    0.2,
-    1.0,
-    5.0,
-)  # each learner's three tries: on the ridge if it solves (12), else its rate
+_FACTORS = 0.2, 1.0, 5.0  # each learner's tries: on the ridge if it solves (12), else its rate
 
 
 class Trial(NamedTuple):
@@ -64,11 +61,6 @@ def _images(seed: int, count: int, side: int) -> list[Labelled]:
 def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     return jax.block_until_ready(work(*arguments)), time.perf_counter() - start
-
-
-def _stacked(stages: Sequence[Stage]) -> Stage:
-    arrays, rest = eqx.partition(list(stages), eqx.is_array)
-    return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
 
 
 def _compile(learner: str, steps: int, *arguments: Any) -> Callable[..., Array]:
@@ -113,7 +105,7 @@ def compare(
 
     keys, ones = jax.random.split(jax.random.key(0), seeds), jnp.ones(seeds)
     model, stage = pose(seeds, 4)
-    tuning, ready = _stacked([stage] * seeds), {}
+    tuning, ready = stack_trees([stage] * seeds), {}
     for learner in learners:
         learn, compile_seconds = _timed(_compile, learner, steps, tuning, ones, keys)
         batches = np.resize(_FACTORS, (-(-len(_FACTORS) // seeds), seeds))
@@ -123,7 +115,7 @@ def compare(
         ready[learner] = learn, compile_seconds, _FACTORS[best]
     for count in counts:
         posed, shared = _timed(lambda n: [pose(seed, n) for seed in range(seeds)], count)
-        stages = _stacked([stage for _, stage in posed])
+        stages = stack_trees([stage for _, stage in posed])
         for learner, (learn, compile_seconds, factor) in ready.items():
             found, seconds = _timed(learn, stages, factor * ones, keys)
             scores = [ap50(posed[seed][0], found[seed], seed) for seed in range(seeds)]

@@ -55,7 +55,9 @@ def sweep(function: Callable[..., PyTree], over: Mesh | None = None) -> Callable
     over = mesh() if over is None else over
 
     def on_share(arguments: tuple) -> PyTree:
-        return jax.lax.all_gather(eqx.filter_vmap(function)(*arguments), over.axis_names, tiled=True)
+        return jax.lax.all_gather(
+            eqx.filter_vmap(function)(*arguments), over.axis_names, tiled=True
+        )
 
     @eqx.filter_jit
     def swept(*arguments: PyTree) -> PyTree:

@@ -31,3 +31,15 @@ def workspace(tmp_path, monkeypatch):
         image, mask = tissue(seed, (100, 100))
         tifffile.imwrite(f"images/{name}.tif", image)
         tifffile.imwrite(f"masks/{name}_masks.tif", mask)
+
+
+@pytest.fixture
+def run(capsys, workspace):
+    from jaxbind.cli import main
+
+    def run(command):
+        with pytest.raises(SystemExit) as stop:
+            main(command.split())
+        return stop.value.code, *capsys.readouterr()
+
+    return run

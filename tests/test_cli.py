@@ -8,17 +8,6 @@ import pytest
 import tifffile
 
 import jaxbind
-from jaxbind.cli import main
-
-
-@pytest.fixture
-def run(capsys, workspace):
-    def run(command):
-        with pytest.raises(SystemExit) as stop:
-            main(command.split())
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def names(folder):

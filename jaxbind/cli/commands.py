@@ -100,8 +100,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "C",
         "help": "the channel to use, counted from 0",
     },
-    "--out": {"type": Path, "required": True, "metavar": "DIR", "help": "the folder for the results"},
-    "--resume": {"action": "store_true", "help": "skip images whose results are whole and up to date"},
+    "--out": {
+        "type": Path,
+        "required": True,
+        "metavar": "DIR",
+        "help": "the folder for the results",
+    },
+    "--resume": {
+        "action": "store_true",
+        "help": "skip images whose results are whole and up to date",
+    },
     "--stack": {
         "action": "store_true",
         "help": "read 2 to 4 unnamed planes as a stack, not as channels",
@@ -193,5 +201,10 @@ def parser() -> argparse.ArgumentParser:
             add("--seed", type=int, default=0, help="of the noise, and with no INPUT of the scene")
         else:
             add("--detail", type=float, default=1.0, metavar="X", help="2 is finer, 0.5 coarser")
-            add("--method", choices=["learned", "published"], default="learned", help="default: learned")
+            add(
+                "--method",
+                choices=["learned", "published"],
+                default="learned",
+                help="default: learned",
+            )
     return main

@@ -65,7 +65,7 @@ class Network(eqx.Module):
 
     def support(self, activity: Float[Array, "areas neurons"]) -> Float[Array, "areas neurons"]:
         """Equation (8)."""
-        return jnp.sum(self.weights * activity.ravel().at[self.sources].get(mode="clip"), -1)
+        return jnp.sum(self.weights * jnp.ravel(activity).at[self.sources].get(mode="clip"), -1)
 
     def to_dense(self) -> Float[Array, "n n"]:
         n = self.present.size

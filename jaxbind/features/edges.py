@@ -47,7 +47,9 @@ def suppress(responses: Float[Array, "8 h w"]) -> Bool[Array, "h w"]:
     best, top, kept = responses.argmax(0), responses.max(0), []
     for n in range(ORIENTATIONS):
         way = np.array([np.sin(n * np.pi / ORIENTATIONS), np.cos(n * np.pi / ORIENTATIONS)])
-        line = [np.rint(k * way / np.abs(way).max()).astype(int) for k in range(-_REACH, _REACH + 1)]
+        line = [
+            np.rint(k * way / np.abs(way).max()).astype(int) for k in range(-_REACH, _REACH + 1)
+        ]
         own = jnp.where(best == n, top, 0)
         highest = jnp.stack([_shifted(own, *offset) for offset in line]).max(0) * (own > 0)
         votes = sum(1 * (_shifted(highest, *offset) == own) for offset in line)

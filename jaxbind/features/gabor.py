@@ -30,7 +30,9 @@ def gabor(
     kept = [-(-size // stride) for size in image.shape]
     h, w = (next_fast_len(size + 2 * margin // stride, real=True) for size in kept)
     before = margin - stride // 2
-    pads = [(before, n * stride - size - before) for n, size in zip((h, w), image.shape, strict=True)]
+    pads = [
+        (before, n * stride - size - before) for n, size in zip((h, w), image.shape, strict=True)
+    ]
     spectrum = jnp.fft.fft2(jnp.pad(image, pads, mode="symmetric"))
     spectrum = jnp.stack([spectrum.real, spectrum.imag])
     down, right = jnp.fft.fftfreq(h * stride)[:, None], jnp.fft.fftfreq(w * stride)[None]

@@ -36,10 +36,14 @@ def statistics(planes: Float[Array, "3 h w"]) -> Float[Array, "channels h//4 w//
     orientations, soft histograms of lightness and of its local contrast, and colour."""
     light, frequencies = planes[0], (0.36, 0.21, 0.12, 0.07, 0.04)
     responses = gabor(light, frequencies, 6, widths=[0.45 / f for f in frequencies], stride=STRIDE)
-    energies = jnp.log(responses.real**2 + responses.imag**2 + 1e-3).reshape(30, *responses.shape[2:]) / 2
+    energies = (
+        jnp.log(responses.real**2 + responses.imag**2 + 1e-3).reshape(30, *responses.shape[2:]) / 2
+    )
     padded = jnp.pad(light, 1, mode="edge")
-    around = [padded[1 + y :, 1 + x :][: len(light), : light.shape[1]] - light
-        for y, x in ((0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, 0))]
+    around = [
+        padded[1 + y :, 1 + x :][: len(light), : light.shape[1]] - light
+        for y, x in ((0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, 0))
+    ]
     bend = around[0] + around[2] + around[4] + around[5]
 
     def step(x: Array) -> Array:

@@ -1,7 +1,15 @@
 """Lateral interactions, and bases from which they are learned."""
 
 from jaxbind.interactions.angular import Angular, cocircular
-from jaxbind.interactions.bases import Basis, FigureGround, FullMatrix, Links, Matrices, Pairs, Superposition
+from jaxbind.interactions.bases import (
+    Basis,
+    FigureGround,
+    FullMatrix,
+    Links,
+    Matrices,
+    Pairs,
+    Superposition,
+)
 from jaxbind.interactions.operators import (
     Constant,
     Dense,

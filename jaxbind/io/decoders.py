@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import struct
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,7 @@ VENDOR_SUFFIXES = {".czi", ".nd2", ".lif", ".oib", ".oir", ".vsi", ".ims", ".dv"
 _CONVERT = (
     "open it in Fiji (Plugins > Bio-Formats) and save it as TIFF, or convert it with bfconvert"
 )
+READING = threading.Lock()
 _MICRONS = {
     "nm": 1e-3,
     "µm": 1.0,
@@ -70,11 +72,12 @@ def _strict() -> Iterator[None]:
             complaints.append(message.split("> ")[-1])
         return False
 
-    logging.getLogger("tifffile").addFilter(note)
-    try:
-        yield
-    finally:
-        logging.getLogger("tifffile").removeFilter(note)
+    with READING:  # the logger is one for all threads
+        logging.getLogger("tifffile").addFilter(note)
+        try:
+            yield
+        finally:
+            logging.getLogger("tifffile").removeFilter(note)
     if complaints:
         raise InputError(f"the TIFF is damaged or incomplete ({complaints[0]})")
 

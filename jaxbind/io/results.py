@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 from jaxtyping import Float, Integer
 
+from jaxbind.io.decoders import READING
 from jaxbind.io.files import SIGNATURE, PathLike, writing
 from jaxbind.io.images import Image
 
@@ -58,7 +59,7 @@ def _software(path: Path) -> str | None:
     """Who wrote a TIFF or a zip archive; None if it is neither, and so holds nobody's labels."""
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return archive.comment.decode(errors="replace")
-    with contextlib.suppress(ValueError, IndexError), tifffile.TiffFile(path) as tiff:
+    with READING, contextlib.suppress(ValueError, IndexError), tifffile.TiffFile(path) as tiff:
         return tiff.pages.first.software
     return None
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxbind._checks import check_finite, check_shape, known
 from jaxbind.interactions import Basis, Pairs
@@ -54,6 +54,11 @@ class Example(eqx.Module):
         return self.strengths[:, None] * jax.nn.one_hot(self.labels, layers)
 
 
+def stack_trees(trees: Sequence[PyTree]) -> PyTree:
+    arrays, rest = eqx.partition(list(trees), eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
+
+
 def stack(examples: Sequence[Example]) -> Example:
     """Examples of one size as one, with a leading axis."""
     sizes = sorted({example.labels.shape for example in examples})
@@ -62,8 +67,7 @@ def stack(examples: Sequence[Example]) -> Example:
             f"examples must have one size to be stacked, not {sizes}: pad them with label -1, "
             "or add up their qco.moments"
         )
-    arrays, rest = eqx.partition(list(examples), eqx.is_array)
-    return eqx.combine(jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0])
+    return stack_trees(examples)
 
 
 class Rows(NamedTuple):

@@ -21,7 +21,9 @@ _STROKES = {  # (y0, x0, y1, x1), in units of half a texton
 def _texton(shape: str, angle: float, shift: np.ndarray) -> Image:
     size = _SIDE // _CELLS
     y, x = np.indices((size, size)) - (size - 1) / 2 - shift[:, None, None]
-    points = np.stack([y * np.cos(angle) - x * np.sin(angle), y * np.sin(angle) + x * np.cos(angle)], -1)
+    points = np.stack(
+        [y * np.cos(angle) - x * np.sin(angle), y * np.sin(angle) + x * np.cos(angle)], -1
+    )
     ink = np.zeros((size, size))
     for start, end in 5.2 * np.reshape(_STROKES[shape], (-1, 2, 2)):
         along = np.clip((points - start) @ (end - start) / np.sum((end - start) ** 2), 0, 1)
@@ -60,7 +62,10 @@ def stimuli(seed: int = 0) -> dict[str, tuple[Image, Labels]]:
         "+ and L": (halves, turned("+", "L")),
         "L and T": (halves, turned("L", "T")),
         # Every orientation occurs on both sides: only the jump at the border parts them.
-        "orientation contrast": (halves, lambda g, y, x: ("bar", (y + x) * np.pi / 16 + g * np.pi / 2)),
+        "orientation contrast": (
+            halves,
+            lambda g, y, x: ("bar", (y + x) * np.pi / 16 + g * np.pi / 2),
+        ),
         "like regions apart": (patches, tilted),
         "proximity": (clusters, lambda *_: ("dot", 0.0)),
         "similarity": (y // 4 % 2, lambda group, *_: (("dot", "+")[group], 0.0)),

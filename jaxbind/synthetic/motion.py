@@ -10,8 +10,14 @@ def arm(seed: int, frames: int = 20, side: int = 128) -> Float[np.ndarray, "fram
     """RGB frames of three limbs on a textured ground. Their edges move a pixel or two a frame."""
     rng = np.random.default_rng(seed)
     ground = 0.35 + 0.3 * texture(seed, (side, side))[..., None] * rng.uniform(0.5, 1, 3)
-    colours, pixels = rng.uniform(0, 0.25, (3, 3)) + 0.75 * rng.integers(2), np.indices((side, side)).T
-    shoulder, angles = side * rng.uniform(0.35, 0.65, 2), rng.uniform(0, 2 * np.pi) + rng.normal(0, 0.8, 3)
+    colours, pixels = (
+        rng.uniform(0, 0.25, (3, 3)) + 0.75 * rng.integers(2),
+        np.indices((side, side)).T,
+    )
+    shoulder, angles = (
+        side * rng.uniform(0.35, 0.65, 2),
+        rng.uniform(0, 2 * np.pi) + rng.normal(0, 0.8, 3),
+    )
     speeds, film = rng.choice([-1, 1], 3) * rng.uniform(4, 8, 3) / side, []
     for time in range(frames):
         picture, joint = ground, shoulder

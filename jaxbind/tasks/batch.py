@@ -1,7 +1,9 @@
 """Work through files and folders, losing nothing when one is bad or the run is stopped."""
 
+import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,9 @@ from jaxbind.errors import InputError
 from jaxbind.io import folders, results
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.models import checksum
+
+_SMALL = 2**23  # bytes; larger files go one at a time, to bound the memory
+_THREADS = 4
 
 Inputs = PathLike | Sequence[PathLike]
 Report = Callable[[str], object]
@@ -38,6 +43,20 @@ def _check_replaceable(paths: Sequence[Path], inputs: set[tuple[int, int]]) -> N
                 f"its result would overwrite {path}, which jaxbind did not write; "
                 "choose another --out"
             )
+
+
+@contextlib.contextmanager
+def _mapper(sources: Sequence[Path]) -> Iterator[Callable[..., Iterator]]:
+    """`map`, in threads if the files are small: one's NumPy then overlaps another's JAX."""
+    large = any(source.is_file() and source.stat().st_size > _SMALL for source in sources)
+    if large or len(sources) < 3:
+        yield map
+        return
+    pool = ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def process(
@@ -75,21 +94,24 @@ def process(
         with results.together(paths) as partials:
             return paths[0], work(source, partials, stamp)
 
-    outcomes = []
-    named = list(zip(sources, folders.result_names(sources), strict=True))
-    for source, name in tqdm(
-        named, "images", leave=False, delay=2, disable=None if progress else True
-    ):
+    def attempt(source: Path, name: str) -> tuple[Outcome, str]:
         try:
             labels, text = one(source, name)
-            outcomes.append(Outcome(source, labels, None))
-            report(f"{source}: {text}" + f", as {labels.name}" * (name != source.stem))
-        except (InputError, OSError, MemoryError) as error:
+            renamed = f", as {labels.name}" * (name != source.stem)
+            return Outcome(source, labels, None), f"{source}: {text}{renamed}"
+        except InputError as error:
             text = str(error)
-            if isinstance(error, OSError):
-                text = f"{error.filename or source}: {error.strerror}"
-            elif isinstance(error, MemoryError):
-                text = f"{source}: too large for this machine's memory; crop or split it"
-            outcomes.append(Outcome(source, None, text))
-            report(f"error: {text}")
+        except OSError as error:
+            text = f"{error.filename or source}: {error.strerror}"
+        except MemoryError:
+            text = f"{source}: too large for this machine's memory; crop or split it"
+        return Outcome(source, None, text), f"error: {text}"
+
+    outcomes, names = [], folders.result_names(sources)
+    with _mapper(sources) as each:
+        ended = each(attempt, sources, names)
+        quiet = None if progress else True
+        for outcome, line in tqdm(ended, "images", len(names), leave=False, delay=2, disable=quiet):
+            outcomes.append(outcome)
+            report(line)
     return outcomes

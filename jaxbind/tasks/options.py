@@ -26,7 +26,9 @@ def labelled(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each picture with its regions numbered from 0, and −1 where it is unlabelled."""
     if len(images) != len(masks) or not len(images):
-        raise InputError(f"there are {len(images)} images and {len(masks)} masks; give one for each")
+        raise InputError(
+            f"there are {len(images)} images and {len(masks)} masks; give one for each"
+        )
     for number, (image, mask) in enumerate(zip(images, map(np.asarray, masks), strict=True)):
         rgb = read_picture(image)
         shape = mask.shape[-2:] if stacks else mask.shape

@@ -12,13 +12,17 @@ def taps(source: int, target: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return before, np.minimum(before + 1, source - 1), (centres - before).astype(np.float32)
 
 
-def vote(corners: Integer[np.ndarray, "4 n"], shares: Float[np.ndarray, "4 n"]) -> Integer[np.ndarray, " n"]:
+def vote(
+    corners: Integer[np.ndarray, "4 n"], shares: Float[np.ndarray, "4 n"]
+) -> Integer[np.ndarray, " n"]:
     """The label with the most weight among each pixel's four corners."""
     votes = [((corners == corner) * shares).sum(0) for corner in corners]
     return np.take_along_axis(corners, np.argmax(votes, 0)[None], 0)[0]
 
 
-def resample(planes: Float[np.ndarray, "h w k"], shape: tuple[int, ...]) -> Float[np.ndarray, "h2 w2 k"]:
+def resample(
+    planes: Float[np.ndarray, "h w k"], shape: tuple[int, ...]
+) -> Float[np.ndarray, "h2 w2 k"]:
     """Antialiased bilinear resampling of each plane."""
     if planes.shape[:2] == tuple(shape):
         return planes
@@ -39,13 +43,17 @@ def padded(rgb: Float[np.ndarray, "h w k"], multiple: int) -> Float[np.ndarray, 
     return np.pad(rgb, [*widths, (0, 0)], mode="symmetric")
 
 
-def nearest(labels: Integer[np.ndarray, "h w"], shape: tuple[int, ...]) -> Integer[np.ndarray, "h2 w2"]:
+def nearest(
+    labels: Integer[np.ndarray, "h w"], shape: tuple[int, ...]
+) -> Integer[np.ndarray, "h2 w2"]:
     """Nearest-neighbour resampling."""
     sizes = zip(labels.shape, shape[:2], strict=True)
     return labels[np.ix_(*((2 * np.arange(new) + 1) * old // (2 * new) for old, new in sizes))]
 
 
-def enlarge(labels: Integer[np.ndarray, "h w"], shape: tuple[int, ...]) -> Integer[np.ndarray, "h2 w2"]:
+def enlarge(
+    labels: Integer[np.ndarray, "h w"], shape: tuple[int, ...]
+) -> Integer[np.ndarray, "h2 w2"]:
     """Labels at a larger size, with borders free of steps: the four around a pixel vote."""
     if labels.shape == shape[:2]:
         return labels

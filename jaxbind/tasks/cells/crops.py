@@ -90,7 +90,9 @@ def restain(rng: np.random.Generator, image: Image, mask: Mask, diameter: float)
         spots = np.clip(_field(rng, image.shape, rng.uniform(0.5, 1.5) * size) - 0.7, 0, 1.5)
         image = image * (1 + rng.uniform(-0.5, 1.2) * spots * figure)
     if rng.random() < 0.12:  # a few glaring cells, each with its halo
-        glare = (rng.random(cells.max() + 1) < 0.25) * np.exp(rng.uniform(0.5, 2.5, cells.max() + 1))
+        glare = (rng.random(cells.max() + 1) < 0.25) * np.exp(
+            rng.uniform(0.5, 2.5, cells.max() + 1)
+        )
         glare[0] = 0
         light = glare[cells] * np.maximum(image, 0)
         halo = ndimage.gaussian_filter(light, rng.uniform(1.5, 7) * size)

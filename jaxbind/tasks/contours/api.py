@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from jaxbind import io, plots
 from jaxbind.errors import InputError
@@ -49,12 +48,15 @@ def _working(rgb: np.ndarray) -> np.ndarray:
 def _learned(rgb: np.ndarray, model: Model, detail: float) -> Segmentation:
     parts, graph = superpixels.describe(_working(rgb), model.lateral)
     hierarchy, count = stages.climb(graph, model.coefficients, detail), len(graph.regions)
+    labels = resampling.enlarge(
+        superpixels.straighten(hierarchy.regions[stages.SHOWN][parts]), rgb.shape
+    )
     parts = resampling.enlarge(parts, rgb.shape)
     y, x, _, a, b = superpixels.borders(parts)
     strength, edges = np.zeros((count, count), np.float32), np.zeros(parts.shape, np.float32)
     strength[*graph.ends] = strength[*graph.ends[::-1]] = hierarchy.strength
     np.maximum.at(edges, (y, x), strength[a, b])
-    return Segmentation(resampling.by_size(hierarchy.regions[stages.SHOWN][parts]), edges)
+    return Segmentation(resampling.by_size(labels), edges)
 
 
 def _published(rgb: np.ndarray, model: Model, detail: float, lightness: bool) -> Segmentation:
@@ -178,9 +180,8 @@ def learn(
     lessons = []
     for rgb, people in options.labelled(images, masks, stacks=True):
         parts, graph = superpixels.describe(_working(rgb), lateral)
-        overlaps = []
-        for mask in people.reshape(-1, *rgb.shape[:2]):
-            places = parts.ravel(), resampling.nearest(mask, parts.shape).ravel() + 1
-            overlaps.append(sparse.coo_array((np.ones(parts.size), places)).toarray())
-        lessons.append((graph, overlaps))
+        small = [
+            resampling.nearest(mask, parts.shape) for mask in people.reshape(-1, *rgb.shape[:2])
+        ]
+        lessons.append(stages.lesson(parts, graph, small))
     return Model(lateral, stages.teach(lessons, start and start.coefficients))

@@ -22,7 +22,9 @@ def similarity(rgb: Float[Array, "h w 3"], lightness: bool = True) -> list[Array
     texture /= jnp.linalg.norm(texture, axis=0, keepdims=True)
     steps = [jnp.linalg.norm(jnp.diff(colour, axis=axis), axis=0) for axis in (1, 2)]
     largest = jnp.maximum(*(step.max(initial=1e-2) for step in steps))
-    tangents = [jnp.tan(jnp.pi * (jnp.clip(step / largest, 1e-4, 1 - 1e-4) - 0.5)) for step in steps]
+    tangents = [
+        jnp.tan(jnp.pi * (jnp.clip(step / largest, 1e-4, 1 - 1e-4) - 0.5)) for step in steps
+    ]
     products = texture[:, 1:] * texture[:, :-1], texture[:, :, 1:] * texture[:, :, :-1]
     return [
         (1 / (1 + jnp.exp(0.1 * tangent)) + (product.sum(0) + 1) / 2) / 2

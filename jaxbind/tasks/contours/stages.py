@@ -7,26 +7,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxbind.dynamics import clm
 from jaxbind.interactions import Links
 from jaxbind.learning import qco
 from jaxbind.tasks import merging
-from jaxbind.tasks.contours.superpixels import GROUPS, Graph
+from jaxbind.tasks.contours.superpixels import GROUPS, Graph, borders, totals
 
 # Each stage's inhibition: neighbours join where the learned f is above it. f is about 1 within
 # an object and −1 across two.
-INHIBITIONS = (0.95, 0.88, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, -0.1, -0.3, -0.5)
-SHOWN = 6  # the stage whose regions are the result; later ones only rank the strong borders
+INHIBITIONS = (0.9, 0.8, 0.7, 0.6, 0.52, 0.4, 0.25, 0.1, -0.1, -0.35)
+SHOWN = 4  # the stage whose regions are the result; later ones only rank the strong borders
 TERMS = 155
 _CLM_SIZE = 256  # regions; the first stages have more, and only merge
 _SMALLEST = 80  # px
-_RIDGE = 100.0
+_RIDGE = 400.0
 
-# A graph and, for each person, the overlap of its regions with that person's.
-Lesson = tuple[Graph, list[np.ndarray]]
+_DRAWN = 0.5  # how far a border is judged by the lines drawn along it, and not by its regions
+
+
+class Lesson(NamedTuple):
+    graph: Graph
+    overlaps: list[
+        np.ndarray
+    ]  # for each person, of the graph's regions with theirs; 0 is unlabelled
+    drawn: Float[np.ndarray, " links"]  # px of each border that the average person drew too
+
+    def merged(self, groups: Integer[np.ndarray, " n"]) -> "Lesson":
+        graph, fate = self.graph.merged(groups)
+        overlaps = [totals(groups, overlap, len(graph.regions)) for overlap in self.overlaps]
+        return Lesson(graph, overlaps, np.bincount(fate + 1, self.drawn, 1)[1:])
 
 
 def terms(graph: Graph) -> Float[np.ndarray, "k links"]:
@@ -40,16 +52,28 @@ def terms(graph: Graph) -> Float[np.ndarray, "k links"]:
     logs = np.log(np.vstack([cues.T, gaps]) + 0.02) + 1.2
     shape = [np.log(length / 30), np.log(small / 600), np.log(large / 6000)]
     shape += [2 * np.log(length / np.minimum(rims[a], rims[b]) / 0.4)]
-    shape += [2 * np.log(length / np.sqrt(small) / 1.5), 2 * np.log(length / np.maximum(rims[a], rims[b]) / 0.1)]
+    shape += [
+        2 * np.log(length / np.sqrt(small) / 1.5),
+        2 * np.log(length / np.maximum(rims[a], rims[b]) / 0.1),
+    ]
     shape = np.tanh(np.array(shape) / 2)
     low, high = np.tanh(logs), np.tanh(logs - 1.2)
     # A border counts against the other borders of its regions, and against all in the picture.
     salience = np.stack([logs[5:7].max(0), logs[7:22].mean(0), logs[22:].mean(0)])
-    around = np.stack([np.bincount(graph.ends.ravel(), np.tile(each * length, 2), len(areas)) for each in salience])
-    around = (around[:, graph.ends] - (salience * length)[:, None]) / (rims[graph.ends] - length + 10)
+    around = np.stack(
+        [
+            np.bincount(graph.ends.ravel(), np.tile(each * length, 2), len(areas))
+            for each in salience
+        ]
+    )
+    around = (around[:, graph.ends] - (salience * length)[:, None]) / (
+        rims[graph.ends] - length + 10
+    )
     overall = salience @ length / (length.sum() + 1)
     # What the two regions are like: smooth or rough, light or dark, and their colour.
-    kinds = np.stack([means[:, GROUPS[4]].mean(1) + 2.5, (means[:, 0] - 5) / 3, means[:, 1] / 2, means[:, 2] / 3])
+    kinds = np.stack(
+        [means[:, GROUPS[4]].mean(1) + 2.5, (means[:, 0] - 5) / 3, means[:, 1] / 2, means[:, 2] / 3]
+    )
     context = [salience - around.min(1), salience - around.max(1), salience - overall[:, None]]
     context = np.tanh(np.vstack([*context, *np.sort(kinds[:, graph.ends], 1)]))
     strong = np.tanh(2 * (salience.mean(0) - 0.3))
@@ -65,18 +89,31 @@ def _bind(ends: Array, weights: Array) -> Array:
     return clm.solve(f, 8, jax.random.key(0), solver=solver).labels
 
 
-def group(graph: Graph, f: Float[np.ndarray, " links"], use_clm: bool = True) -> Integer[np.ndarray, " n"]:
+def group(
+    graph: Graph, f: Float[np.ndarray, " links"], use_clm: bool = True
+) -> Integer[np.ndarray, " n"]:
     """Each region's group under the interaction f × border length: the CLM, then the merge."""
     (a, b), count = graph.ends, len(graph.regions)
+    # A wrong border costs more through a large region than around a small one.
+    f = f + 0.3 * np.tanh(np.log(graph.regions[graph.ends, 0].min(0) / 1000) / 1.5).clip(0)
     weights, groups = f * graph.borders[:, 0], np.arange(count)
     if use_clm and count <= _CLM_SIZE:
         spare = 0, 4 * _CLM_SIZE - len(weights)  # a planar graph has under 3 n links
-        layer = np.asarray(_bind(np.pad(graph.ends, ((0, 0), spare)), np.pad(np.float32(weights), spare)))
+        layer = np.asarray(
+            _bind(np.pad(graph.ends, ((0, 0), spare)), np.pad(np.float32(weights), spare))
+        )
         same = (layer[a] == layer[b]) & (f > 0)
         joined = sparse.coo_array((np.ones(same.sum()), (a[same], b[same])), shape=(count, count))
         groups = connected_components(joined, directed=False)[1]
     areas = np.bincount(groups, graph.regions[:, 0])
-    owner = merging.owners(groups[a], groups[b], weights, np.ones(len(a), bool), areas, _SMALLEST * (count <= _CLM_SIZE))
+    owner = merging.owners(
+        groups[a],
+        groups[b],
+        weights,
+        np.ones(len(a), bool),
+        areas,
+        _SMALLEST * (count <= _CLM_SIZE),
+    )
     return np.unique(owner[groups], return_inverse=True)[1]
 
 
@@ -103,35 +140,49 @@ def climb(
     return Hierarchy(regions, strength)
 
 
+def lesson(parts: Integer[np.ndarray, "h w"], graph: Graph, people: Sequence[np.ndarray]) -> Lesson:
+    """`people` are masks of the superpixels' shape, with −1 where unlabelled."""
+    y, x, _, a, b = borders(parts)
+    link = np.unique(np.minimum(a, b) * len(graph.regions) + np.maximum(a, b), return_inverse=True)[
+        1
+    ]
+    places = [(parts.ravel(), mask.ravel() + 1) for mask in people]
+    overlaps = [sparse.coo_array((np.ones(parts.size), each)).toarray() for each in places]
+    lines = [
+        (ndimage.maximum_filter(mask, 5) != ndimage.minimum_filter(mask, 5))[y, x]
+        for mask in people
+    ]
+    return Lesson(graph, overlaps, np.bincount(link, np.mean(lines, 0)))
+
+
 def _moments(lessons: Sequence[Lesson]) -> qco.Moments:
     """Pair conditions, f > κ within a region and f < −κ across two, from each person in turn.
 
     The vectors Z of one link differ only in sign between people, so they are summed here at once.
     """
     a, z, total = np.zeros((TERMS, TERMS)), np.zeros(TERMS), 0.0
-    for graph, overlaps in lessons:
+    for graph, overlaps, drawn in lessons:
         owners = np.stack([overlap.argmax(1)[graph.ends] for overlap in overlaps])
-        signs = np.where(owners[:, 0] == owners[:, 1], -1, 1) * (owners.min(1) > 0)  # 0 is unlabelled
+        signs = np.where(owners[:, 0] == owners[:, 1], -1, 1) * (
+            owners.min(1) > 0
+        )  # 0 is unlabelled
         values, weights = terms(graph), np.float32(graph.borders[:, 0] / 30) ** 0.75
         counted = weights * np.abs(signs).mean(0, dtype=np.float32)
         a += values * counted @ values.T
-        z += values @ (weights * signs.mean(0))
+        lined = counted * (2 * drawn / graph.borders[:, 0] - 1)
+        z += values @ np.float32((1 - _DRAWN) * weights * signs.mean(0) + _DRAWN * lined)
         total += counted.sum()
     return qco.Moments(*(jnp.asarray(each, float) for each in (a, z, total)))
 
 
-def teach(
-    lessons: Sequence[Lesson], prior: Array | None = None
-) -> Float[Array, "stages k"]:
+def teach(lessons: Sequence[Lesson], prior: Array | None = None) -> Float[Array, "stages k"]:
     """One QCO solve for each stage, drawn toward the prior's, or else the stage before."""
     rows = [jnp.zeros(TERMS)]
     for stage, inhibition in enumerate(INHIBITIONS):
         near = rows[-1] if prior is None else prior[stage]
         rows.append(qco.solve(_moments(lessons), ridge=_RIDGE, prior=near))
-        advanced = []
-        for graph, overlaps in lessons:
-            groups = group(graph, np.asarray(rows[-1]) @ terms(graph) - inhibition)
-            members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-            advanced.append((graph.merged(groups)[0], [members @ overlap for overlap in overlaps]))
-        lessons = advanced
+        row = np.asarray(rows[-1])
+        lessons = [
+            each.merged(group(each.graph, row @ terms(each.graph) - inhibition)) for each in lessons
+        ]
     return jnp.stack(rows[1:])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
-from scipy import sparse
+from scipy import ndimage, sparse
 from skimage import measure, morphology, segmentation
 
 from jaxbind.dynamics import macrocolumn
@@ -32,11 +32,13 @@ class Graph(NamedTuple):
         count, ends = owner.max() + 1, np.sort(owner[self.ends], 0)
         kept, fate = ends[0] != ends[1], np.full(len(self.borders), -1)
         codes, fate[kept] = np.unique(ends[0, kept] * count + ends[1, kept], return_inverse=True)
-        borders = _totals(fate[kept], self.borders[kept], len(codes))
-        return Graph(_totals(owner, self.regions, count), np.stack(np.divmod(codes, count)), borders), fate
+        borders = totals(fate[kept], self.borders[kept], len(codes))
+        return Graph(
+            totals(owner, self.regions, count), np.stack(np.divmod(codes, count)), borders
+        ), fate
 
 
-def _totals(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def totals(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     members = np.ones(len(group), np.float32), (group, np.arange(len(group)))
     return sparse.csr_array(members, shape=(count, len(group))) @ values
 
@@ -79,10 +81,24 @@ def _analyse(rgb: Float[Array, "h w 3"], lateral: Array) -> tuple[Array, ...]:
 def _watershed(landscape: Float[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
     """Basins from 0, of the minima that are lowest within three pixels."""
     landscape = np.array(landscape)
-    around = morphology.erosion(landscape, morphology.footprint_rectangle((7, 7), decomposition="separable"))
+    around = morphology.erosion(
+        landscape, morphology.footprint_rectangle((7, 7), decomposition="separable")
+    )
     seeds = np.asarray(measure.label(landscape == around))
     basins = segmentation.watershed(landscape, seeds)
     return np.unique(basins, return_inverse=True)[1].reshape(basins.shape)
+
+
+def straighten(labels: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Each pixel takes the commonest label around it: a watershed wanders where there is no edge."""
+    best, winner = np.zeros(labels.shape, np.float32), labels.copy()
+    for number, tight in enumerate(ndimage.find_objects(labels + 1)):
+        if tight is not None:
+            box = tuple(slice(max(0, side.start - 5), side.stop + 5) for side in tight)
+            share = ndimage.gaussian_filter(np.float32(labels[box] == number), 1.6, truncate=2.5)
+            winner[box][share > best[box]] = number
+            np.maximum(best[box], share, out=best[box])
+    return winner
 
 
 def borders(labels: Integer[np.ndarray, "h w"]) -> tuple[np.ndarray, ...]:
@@ -110,13 +126,16 @@ def describe(rgb: Float[np.ndarray, "h w 3"], lateral: Array) -> tuple[np.ndarra
     # Signed slopes across a border add up along an edge, and cancel in a texture.
     sharp = (fine[y, x, axis] + fine[y + 1 - axis, x + axis, axis]) / 2
     broad = slopes[y // 2, x // 2, axis].reshape(len(y), slopes[0, 0, 0].size)
-    across = _totals(link, np.concatenate([sharp, broad], 1) * way, len(codes))
-    plain = _totals(link, np.concatenate([np.ones_like(way), cues[y // 2, x // 2]], 1), len(codes))
+    across = totals(link, np.concatenate([sharp, broad], 1) * way, len(codes))
+    plain = totals(link, np.concatenate([np.ones_like(way), cues[y // 2, x // 2]], 1), len(codes))
     runs = [across[:, :1], across[:, 1:3]]
     runs += [scale[:, group] for scale in np.split(across[:, 3:], 3, 1) for group in GROUPS]
     sizes = np.stack([np.linalg.norm(run, axis=1) for run in runs], 1)
     rows, columns = np.indices((h, w)) // 2
-    where = np.ones(h * w, np.float32), (labels.ravel(), (rows * channels.shape[1] + columns).ravel())
+    where = (
+        np.ones(h * w, np.float32),
+        (labels.ravel(), (rows * channels.shape[1] + columns).ravel()),
+    )
     members = sparse.csr_array(where, shape=(count, channels[..., 0].size))
     regions = np.column_stack([members.sum(1), members @ channels.reshape(-1, channels.shape[2])])
     return labels, Graph(regions, np.stack(np.divmod(codes, count)), np.hstack([plain, sizes]))

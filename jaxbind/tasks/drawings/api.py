@@ -36,7 +36,9 @@ class Oscillation(NamedTuple):
     activity: Float[np.ndarray, "steps objects"]
 
 
-def _look(figure: ink.Figure, room: float, model: Model, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _look(
+    figure: ink.Figure, room: float, model: Model, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """At one scale: the object of each line pixel from 0, and the objects' activity."""
     working = figure.redrawn(room)
     scene = encode(working, model)

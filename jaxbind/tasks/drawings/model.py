@@ -15,7 +15,9 @@ FEATURES = 192
 SLOTS = 3  # the most contours in one area
 _REACH = 2  # areas
 # Half of the neighbours; the weights the other way are the transposes.
-_OFFSETS = [(y, x) for y in range(_REACH + 1) for x in range(-_REACH, _REACH + 1) if (y, x) > (0, 0)]
+_OFFSETS = [
+    (y, x) for y in range(_REACH + 1) for x in range(-_REACH, _REACH + 1) if (y, x) > (0, 0)
+]
 _LINKS = 12  # the strongest are kept for each neuron
 _CHUNK = 32  # areas encoded in one call
 
@@ -66,7 +68,9 @@ def encode(ink: Float[np.ndarray, "h w"], model: Model) -> Scene:
     places = np.argwhere(np.sum(patches**2, 2) > 0.3)
     count = max(_CHUNK, 1 << (len(places) - 1).bit_length())
     inked = np.pad(patches[*places.T], ((0, count - len(places)), (0, 0)))
-    chosen = np.concatenate([_explain(some, model.features) for some in np.split(inked, count // _CHUNK)])
+    chosen = np.concatenate(
+        [_explain(some, model.features) for some in np.split(inked, count // _CHUNK)]
+    )
     index = np.full(np.add(patches.shape[:2], 2 * _REACH), -1)
     index[*(places + _REACH).T] = range(len(places))
     places = np.pad(places, ((0, count - len(places)), (0, 0)))
@@ -83,9 +87,13 @@ def encode(ink: Float[np.ndarray, "h w"], model: Model) -> Scene:
     totals = excitation.sum(2, keepdims=True) + 1
     excitation /= np.sqrt(totals * totals.ravel()[sources])
     strongest = np.argsort(-excitation, 2)[..., :_LINKS]
-    tables = (jnp.asarray(np.take_along_axis(each, strongest, 2)) for each in (sources, 2 * excitation))
+    tables = (
+        jnp.asarray(np.take_along_axis(each, strongest, 2)) for each in (sources, 2 * excitation)
+    )
     network = oscillator.Network(*tables, jnp.asarray(np.float32(63)), jnp.asarray(chosen > 0))
-    return Scene(places, chosen, network, np.broadcast_to(sources, weights.shape), weights, patches.shape[:2])
+    return Scene(
+        places, chosen, network, np.broadcast_to(sources, weights.shape), weights, patches.shape[:2]
+    )
 
 
 def paint(
@@ -95,7 +103,9 @@ def paint(
     areas = np.zeros((*scene.grid, segments.SIDE**2), np.float32)
     drawn = np.einsum("as,asp->ap", amounts, np.asarray(model.features)[scene.chosen])
     np.add.at(areas, tuple(scene.places.T), drawn)
-    return np.asarray(segments.paint(areas))[segments.STEP :, segments.STEP :][: shape[0], : shape[1]]
+    return np.asarray(segments.paint(areas))[segments.STEP :, segments.STEP :][
+        : shape[0], : shape[1]
+    ]
 
 
 def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) -> Model:
@@ -111,12 +121,20 @@ def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) ->
 
     samples = np.concatenate([v[np.sum(v**2, 2) > 0.05] for ink in inks[:400] for v in views(ink)])
     samples = samples[rng.choice(len(samples), 40_000)]
-    features = np.asarray(jax.jit(segments.k_means, static_argnums=1)(samples, FEATURES, jax.random.key(seed)))
+    features = np.asarray(
+        jax.jit(segments.k_means, static_argnums=1)(samples, FEATURES, jax.random.key(seed))
+    )
     counts = np.zeros((len(_OFFSETS), FEATURES, FEATURES))
     for start in range(0, len(inks), 100):
-        codes = [segments.nearest(view, features) for ink in inks[start : start + 100] for view in views(ink)]
+        codes = [
+            segments.nearest(view, features)
+            for ink in inks[start : start + 100]
+            for view in views(ink)
+        ]
         width = max(code.shape[1] for code in codes) + 2 * _REACH
-        sheet = np.concatenate([np.pad(c, ((0, _REACH), (0, width - c.shape[1]))) for c in codes]).ravel()
+        sheet = np.concatenate(
+            [np.pad(c, ((0, _REACH), (0, width - c.shape[1]))) for c in codes]
+        ).ravel()
         for table, (y, x) in zip(counts, _OFFSETS, strict=True):
             pairs = sheet[: -(y * width + x)] * FEATURES + sheet[y * width + x :]
             table += np.bincount(pairs, minlength=FEATURES**2).reshape(table.shape)

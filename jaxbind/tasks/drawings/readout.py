@@ -23,8 +23,10 @@ def objects(scene: Scene, activity: Float[np.ndarray, "steps n"]) -> Integer[np.
     unit = activity[SETTLING:] / (np.linalg.norm(activity[SETTLING:], axis=0) + 1e-9)
     synchrony = unit.T @ unit
     first, link = np.nonzero(scene.odds.reshape(len(present), -1))
-    second, odds = (each.reshape(len(present), -1)[first, link] for each in (scene.neighbours, scene.odds))
-    together = synchrony[first, second] - 0.5
+    second, odds = (
+        each.reshape(len(present), -1)[first, link] for each in (scene.neighbours, scene.odds)
+    )
+    together = synchrony[first, second] - 0.57
     weights = (odds + 3 * np.minimum(np.abs(odds), 2) * together) / 2
     one = np.arange(len(present))
     other = one // SLOTS * SLOTS + (one + 1) % SLOTS

@@ -93,6 +93,8 @@ def find_regions(rgb: Float[np.ndarray, "h w 3"], model: Model, detail: float) -
     described, (h, w) = describe(rgb)
     labels = first_regions(described, model.blocks, detail)
     for _ in range(2):
-        labels = _move_borders(described.views, _merge(described.views, labels, model.regions, detail))
+        labels = _move_borders(
+            described.views, _merge(described.views, labels, model.regions, detail)
+        )
     labels = pixels.without_islands(np.asarray(labels), np.asarray(described.views.inside) > 0)
     return np.asarray(pixels.refine(described.planes, labels))[:h, :w]

@@ -128,7 +128,9 @@ def region_basis(totals: Sums, detail: ArrayLike = 1.0) -> Matrices:
     return Matrices([*general, *(touching * term for term in general + at_border)], present)
 
 
-def merge(totals: Sums, coefficients: Float[Array, " k"], detail: ArrayLike) -> Int[Array, " layers"]:
+def merge(
+    totals: Sums, coefficients: Float[Array, " k"], detail: ArrayLike
+) -> Int[Array, " layers"]:
     """Each layer's new layer, after joining the two regions that attract most while any do."""
 
     def join(state: tuple[Sums, Array], _: None) -> tuple[tuple[Sums, Array], None]:

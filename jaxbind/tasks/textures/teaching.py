@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxbind.learning import Example, PairConditions, Training, fit, stack
-from jaxbind.learning.learners import Method
 from jaxbind.dynamics import clm
 from jaxbind.features.texture import STRIDE
+from jaxbind.learning import Example, PairConditions, Training, fit, stack
+from jaxbind.learning.learners import Method
 from jaxbind.tasks import resampling
 from jaxbind.tasks.textures import regions
 from jaxbind.tasks.textures.blocks import Blocks, block_basis
@@ -33,7 +32,9 @@ def _block_example(blocks: Blocks, labels: Array) -> Example:
     return Example(block_basis(blocks), labels, weights=blocks.strength)
 
 
-def learn_blocks(lessons: Sequence[Lesson], method: Method, prior: Array, across: float = 4.0) -> Array:
+def learn_blocks(
+    lessons: Sequence[Lesson], method: Method, prior: Array, across: float = 4.0
+) -> Array:
     """Pairs across regions weigh more: a region in pieces is merged later, a joined one is lost."""
     rng, examples = np.random.default_rng(0), []
     for described, truth in lessons:
@@ -43,7 +44,9 @@ def learn_blocks(lessons: Sequence[Lesson], method: Method, prior: Array, across
         blocks = Blocks(*(np.asarray(part)[some] for part in described.blocks))
         examples.append(_block_example(blocks, labels[some]))
     training = Training(layers=LAYERS, solver=clm.MeanField(temperature=3.0, steps=20))
-    return fit(stack(examples), PairConditions(across), method, ridge=10.0, prior=prior, training=training)
+    return fit(
+        stack(examples), PairConditions(across), method, ridge=10.0, prior=prior, training=training
+    )
 
 
 @jax.jit

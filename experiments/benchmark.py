@@ -1,0 +1,211 @@
+"""Speed and memory. Compare figures within one run only. Needs the `benchmark` extra."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import baselines
+import datasets
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+import tifffile
+
+import jaxbind
+from jaxbind import clm
+from jaxbind.interactions import Angular, Dense, Stencil
+from jaxbind.interactions.rings import ring_offsets
+from jaxbind.learning import Example, PaperConditions, fit, stack
+from jaxbind.tasks.cells import angular, grouping, segmenting, tiles
+from jaxbind.tasks.cells.cleaning import prepare
+from jaxbind.tasks.cells.sizing import estimate_diameter
+
+PARTS = "folder", "start", "solver", "large", "learning"
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("data", type=Path, help="dsb2018/test")
+parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+args = parser.parse_args()
+scratch = tempfile.TemporaryDirectory()
+work, key = Path(scratch.name), jax.random.key(0)
+# A child inherits the peak memory of the process that it is forked from, so a small one starts it.
+LAUNCHER = (
+    "import resource, subprocess, sys, time; start = time.perf_counter(); "
+    "subprocess.run(sys.argv[1:], check=True, capture_output=True); "
+    "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def command(name: str, *words: object) -> float:
+    """Time a whole `jaxbind` process. The compile cache starts empty, and is kept between calls."""
+    line = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "jaxbind", *map(str, words)]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(work / "cache")}
+    environment.pop("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", None)
+    seconds, kilobytes = map(float, subprocess.check_output(line, env=environment).split())
+    compiled = len(list(work.glob("cache/*-cache")))
+    print(
+        f"{name}: {seconds:.2f} s, {kilobytes / 2**20:.2f} GB, {compiled} programs cached",
+        flush=True,
+    )
+    return seconds
+
+
+def timed(function: Callable[[], object], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def folder() -> None:
+    import torch
+    from cellpose.resnet_torch import CPnet
+
+    segment = "segment", args.data / "images", "--out", work / "out"
+    command("the folder, empty cache", *segment)
+    ours = min(command("the folder, filled cache", *segment) for _ in range(2))
+    labelled = datasets.read(args.data)
+    network = CPnet([2, 32, 64, 128, 256], 3, 3, mkldnn=False).eval()
+    inputs = [
+        torch.rand(1, 2, *(size + -size % 16 for size in image.shape)) for image, _ in labelled
+    ]
+    with torch.inference_mode():
+        network(inputs[0])
+        theirs = timed(lambda: [network(image) and None for image in inputs])
+    print(f"Cellpose 3's network alone, random weights: {theirs:.1f} s, {theirs / ours:.1f} × ours")
+    model, images = jaxbind.load_model(), [prepare(image) for image, _ in labelled]
+    sized = [(image, estimate_diameter(model._sizer, image)) for image in images]
+    print(
+        f"Otsu + watershed, given the sizes: {timed(lambda: [baselines.otsu(*x) for x in sized]):.1f} s"
+    )
+    for name, grouper in (
+        ("compiling", grouping.group),
+        ("CLM", grouping.group),
+        ("mutex watershed", baselines.mutex_watershed),
+    ):
+        each = (
+            segmenting.segment_plane(image, model, size, grouper=grouper) for image, size in sized
+        )
+        print(
+            f"in one thread, given the sizes, {name}: {timed(lambda each=each: list(each)):.1f} s",
+            flush=True,
+        )
+
+
+def start() -> None:
+    tifffile.imwrite(work / "one.tif", jaxbind.synthetic.tissue(0, (512, 512), diameter=25)[0])
+    for _ in range(3):
+        command("--help", "--help")
+        command("one 512² image", "segment", work / "one.tif", "--out", work / "out")
+
+
+@numba.njit(fastmath=True)
+def asynchronous(f: np.ndarray, x: np.ndarray, coupling: float, inhibitions: np.ndarray) -> None:
+    """The slides' update, in place, on x shaped (layers, features); a sweep for each inhibition."""
+    layers, n = x.shape
+    for inhibition in inhibitions:
+        for _ in range(n * layers):
+            r, layer = np.random.randint(n), np.random.randint(layers)
+            own = x[layer, r]
+            drive = coupling * (1 - x[:, r].sum() + own) + np.dot(f[r], x[layer]) - f[r, r] * own
+            x[layer, r] = max(0.0, drive / (coupling - f[r, r] + inhibition))
+
+
+def solver() -> None:
+    labels = jaxbind.synthetic.tissue(0, (40, 40), diameter=12, density=0.6)[1].ravel()
+    places, rng = np.indices((40, 40)).reshape(2, -1).T, np.random.default_rng(0)
+    near = np.exp(-np.sum((places[:, None] - places[None]) ** 2, 2) / 30)
+    noise = rng.standard_normal((1600, 1600))
+    f = np.float32(
+        near * (np.where(labels[:, None] == labels[None], 1, -1) + noise + noise.T) - 0.01
+    )
+    interaction = Dense(f)
+
+    def energy(layers: np.ndarray) -> float:
+        return float(clm.energy(interaction, jax.nn.one_hot(layers, 21)))
+
+    fast = clm.Projected(steps=40, momentum=0.85)
+    solve = lambda: clm.solve(interaction, 21, key, solver=fast).labels  # noqa: E731
+    reached, ours = energy(solve()), timed(solve, 5)
+    print(f"Projected, 1,600 × 21: {ours:.3f} s to energy {reached:.0f}")
+    coupling, top = 1.1 * np.maximum(f, 0).sum(1).max(), np.linalg.eigvalsh(f)[-1]
+    for sweeps in (1, 25, 100, 400, 1600):
+        x, schedule = (
+            np.float32(rng.uniform(0.8, 1.2, (21, 1600)) / 21),
+            top * np.linspace(1, -0.4, sweeps).clip(0),
+        )
+        seconds = timed(lambda x=x, schedule=schedule: asynchronous(f, x, coupling, schedule))
+        if sweeps > 1:
+            print(
+                f"Numba, {sweeps} annealed sweeps: {seconds / ours:.0f} × as long, energy {energy(x.argmax(0)):.0f}",
+                flush=True,
+            )
+            if energy(x.argmax(0)) <= reached:
+                break
+    stencil, x = (
+        Stencil(rng.random((20, 256, 256)), ring_offsets(grouping.RADII)),
+        jnp.ones((256**2, 8)),
+    )
+    apply, product, matrix = jax.jit(Stencil.apply), jax.jit(jnp.matmul), jnp.ones((2000, 2000))
+    rates = (
+        40 * x.size / timed(lambda: apply(stencil, x), 20),
+        2000**3 / timed(lambda: product(matrix, matrix), 4),
+    )
+    print(
+        f"stencil step: {rates[0] / 1e9:.1f} G multiply-adds a second, {rates[0] / rates[1]:.0%} of a matrix product's"
+    )
+
+
+def large() -> None:
+    image, mask = jaxbind.synthetic.tissue(0, (1250, 1250), diameter=40, density=0.2)
+    for side in (2500, 2500, 5000, 10_000):
+        tifffile.imwrite(
+            work / "large.tif", np.tile(np.uint16(1000 * image.clip(0)), (side // 1250,) * 2)
+        )
+        command(f"{side}² px", "segment", work / "large.tif", "--out", work / "out")
+    image, model = jaxbind.synthetic.tissue(1, (600, 600), diameter=18)[0], jaxbind.load_model()
+
+    def through(side: int) -> np.ndarray:
+        plane = prepare(image)
+        cells_of = lambda tile: segmenting._cells_of_tile(model, tile, grouping.group)  # noqa: E731
+        return segmenting.stitch(plane, tiles.cover(plane.shape, side), cells_of, False)[0]
+
+    print(
+        f"tiles of 256 px against the whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}"
+    )
+
+
+def learning() -> None:
+    patches = [jaxbind.synthetic.tissue(n, (40, 40), stain="ring", diameter=12) for n in range(2)]
+    bases = [Angular(jnp.asarray(angular.edges(image)[0]), angular.REACH) for image, _ in patches]
+    examples = stack(
+        [Example(b, mask.ravel(), ground=True) for b, (_, mask) in zip(bases, patches, strict=True)]
+    )
+    print(
+        f"QCO on the paper's two patches: {timed(lambda: fit(examples, PaperConditions(21)), 5):.3f} s"
+    )
+    image, mask = jaxbind.synthetic.tissue(0, (256, 256))
+    for count in (2, 2, 32):
+        for kind, pixels in (("images", image), ("masks", mask)):
+            (work / kind).mkdir(exist_ok=True)
+            for number in range(count):
+                tifffile.imwrite(work / f"{kind}/{number}.tif", pixels)
+        command(
+            f"learning from {count} images",
+            "learn",
+            work / "images",
+            work / "masks",
+            "--out",
+            work / "m",
+        )
+
+
+for part in args.only:
+    globals()[part]()

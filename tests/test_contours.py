@@ -1,0 +1,133 @@
+import jax
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from scipy import integrate, ndimage
+
+import jaxbind
+from jaxbind import contours, macrocolumn, synthetic
+from jaxbind.features import edges
+from jaxbind.learning import hebbian
+from jaxbind.metrics import matched_accuracy
+
+KEY = jax.random.key(0)
+
+
+def shapes(seed=0, side=96):
+    y, x = np.indices((side, side))
+    truth = np.where(np.hypot(y - 40, x - 38) < 24, 2, 1 * (y + 0.3 * x > 88))
+    colours = np.array([[0.3, 0.5, 0.9], [0.2, 0.6, 0.2], [0.9, 0.3, 0.2]])
+    noise = np.random.default_rng(seed).normal(0, 0.02, (side, side, 3))
+    return np.clip(colours[truth] + noise, 0, 1).astype(np.float32), truth
+
+
+@pytest.mark.parametrize(("nu", "active"), [(0.47, 3), (0.53, 1)])
+def test_the_bifurcation_at_one_half(nu, active):
+    start = np.array([0.5, 0.49, 0.48])
+    found = jax.lax.fori_loop(0, 400, lambda _, p: macrocolumn.step(p, nu, 8.0), start)
+    exact = integrate.solve_ivp(
+        lambda _, p: p * (p - nu * p.max() - p**2), (0, 3000), start, rtol=1e-6
+    )
+    np.testing.assert_allclose(found, exact.y[:, -1], atol=2e-3)
+    assert np.sum(found > 0.1) == active
+    assert found[0] == pytest.approx(1 - nu, abs=1e-3)
+
+
+def test_lateral_input_equals_a_correlation():
+    rng = np.random.default_rng(0)
+    weights, activity = rng.standard_normal((3, 3, 2, 2)), rng.random((6, 7, 2))
+    expected = [
+        sum(
+            ndimage.correlate(activity[..., j], weights[..., j, i], mode="constant")
+            for j in range(2)
+        )
+        for i in range(2)
+    ]
+    found = jax.jit(macrocolumn.lateral_input)(weights, activity)
+    np.testing.assert_allclose(found, np.stack(expected, 2), atol=1e-5)
+
+
+def test_the_hebbian_rule_by_brute_force():
+    rng = np.random.default_rng(0)
+    activity, chosen = 0.6 * rng.random((6, 6, 2)), rng.random((6, 6)) < 0.5
+    before = rng.normal(0, 0.01, (3, 3, 2, 2))
+    expected, padded = before.copy(), np.pad(activity, ((1, 1), (1, 1), (0, 0)))
+    for y, x, v, u, j, i in np.ndindex(6, 6, 3, 3, 2, 2):
+        target, source = activity[y, x, i], padded[y + v, x + u, j]
+        if chosen[y, x] and target > 0.4 and (v, u) != (1, 1):
+            expected[v, u, j, i] += 0.1 * target * source * (int(source > 0.4) - int(source < 0.1))
+    expected *= 0.1 / abs(expected).sum((0, 1, 2))
+    np.testing.assert_allclose(
+        jax.jit(hebbian.update)(before, activity, chosen, 0.1), expected, atol=1e-6
+    )
+
+
+def test_gradients_pass_through_the_dynamics():
+    rng, c = np.random.default_rng(0), macrocolumn.Constants(steps=2)
+    start, weights, way = (
+        rng.random((5, 5, 3)),
+        0.01 * rng.random((3, 3, 2, 2)),
+        rng.random((3, 3, 2, 2)),
+    )
+    total = jax.jit(
+        jax.value_and_grad(lambda s: macrocolumn.run(start, weights + s * way, KEY, c).sum())
+    )
+    assert total(0.0)[1] == pytest.approx((total(1e-4)[0] - total(-1e-4)[0]) / 2e-4, rel=0.03)
+
+
+def test_only_what_moves_is_chosen():
+    frames = np.zeros((2, 40, 60), np.float32)
+    frames[:, 10:30, 5:15] = frames[0, 10:30, 35:45] = frames[1, 10:30, 36:46] = 50
+    moving = jax.jit(edges.moving)(*frames)
+    assert moving[20, 35]
+    assert not moving[:, :25].any()
+
+
+def test_collinear_weights_close_a_gap():
+    image = np.zeros((96, 96, 3), np.float32)
+    image[48, 5:44] = image[48, 51:90] = 1
+    strong = macrocolumn.Constants(kappa=np.float32(12))
+    found = contours.complete(image, contours.collinear_weights(), KEY, strong)
+    assert not found.edges.kept[46:51, 47].any()
+    assert found.found[46:51, 47].any()
+    assert not found.found[:40].any()
+
+
+def test_collinearity_emerges_from_a_folder_of_frames(tmp_path):
+    frames = [frame for seed in range(6) for frame in synthetic.arm(seed, 4, 64)]
+    for seed in range(6):
+        (tmp_path / str(seed)).mkdir()
+        for n in range(4):
+            Image.fromarray(np.uint8(255 * frames[4 * seed + n])).save(
+                tmp_path / f"{seed}/{8 + n}.png"
+            )
+    weights = contours.watch([tmp_path / str(seed) for seed in range(6)])
+    assert np.corrcoef(np.ravel(weights), np.ravel(contours.collinear_weights()))[0, 1] > 0.25
+    with pytest.raises(jaxbind.InputError, match="no edge moves"):
+        contours.watch([[frames[0], frames[0]]])
+
+
+@pytest.mark.parametrize("method", ["learned", "published"])
+def test_the_command_finds_three_shapes(run, method):
+    image, truth = shapes()
+    Image.fromarray(np.uint8(255 * image)).save("p.png")
+    assert run(f"contours p.png --out out --method {method}")[0] == 0
+    labels, strength = (tifffile.imread(f"out/p_{name}.tif") for name in ("labels", "edges"))
+    border = ndimage.maximum_filter(truth, 5) != ndimage.minimum_filter(truth, 5)
+    assert matched_accuracy(truth, labels) > 0.85
+    assert strength[border].mean() > 10 * strength[~border].mean()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 50), (50, 40)])
+def test_flat_and_tiny_images_give_one_region(shape):
+    labels, strength = contours.segment(np.full(shape, 0.5))
+    assert labels.shape == strength.shape == shape
+    assert (labels == 1).all()
+
+
+def test_learning_to_ignore_a_border(tmp_path):
+    images, truths = zip(*map(shapes, range(3)), strict=True)
+    wanted = [1 * (truth == 2) for truth in truths]
+    contours.learn(images * 8, wanted * 8).save(tmp_path / "m")
+    assert matched_accuracy(wanted[0], contours.segment(shapes(5)[0], tmp_path / "m").labels) > 0.95

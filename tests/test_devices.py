@@ -1,0 +1,101 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbind
+from jaxbind import clm, contours, oscillator, textures
+from jaxbind.interactions import Matrices, Stencil
+from jaxbind.learning import Example, PairConditions, fit
+from jaxbind.tasks.cells import grouping
+from jaxbind.tasks.contours import superpixels
+from jaxbind.tasks.textures import model as texture_model
+
+SCRIPT, KEY = Path(__file__).with_name("devices_script.py"), jax.random.key(0)
+
+
+def check(commands, devices_each):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices_each), "JAX_PLATFORMS": "cpu"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    started = [
+        subprocess.Popen([sys.executable, SCRIPT, *c], env=environment, **pipes) for c in commands
+    ]
+    try:
+        outputs = [process.communicate(timeout=240) for process in started]
+    finally:
+        for process in started:
+            process.kill()
+    for process, (out, err) in zip(started, outputs, strict=True):
+        assert process.returncode == 0, err
+        count, processes, alone, spread = json.loads(out.splitlines()[-1])
+        assert (count, processes) == (devices_each * len(commands), len(commands))
+        np.testing.assert_allclose(spread, alone, rtol=1e-4)
+
+
+def test_eight_devices_match_one():
+    check([[]], 8)
+
+
+def test_two_processes_on_loopback_match_one_device():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    check([[address, "0"], [address, "1"]], 2)
+
+
+def solving(solver):
+    return lambda x: clm.solve(Stencil(x[None], [(0, 1)]), 3, KEY, solver=solver).labels
+
+
+def learning(method):
+    def learn(x):
+        example = Example(Matrices([x + x.T, jnp.ones_like(x)]), jnp.arange(len(x)) % 2)
+        return fit(example, PairConditions(), method)
+
+    return learn
+
+
+def oscillating(x):
+    network = oscillator.Network(jnp.zeros((64, 64, 1), int), x[..., None], 64, x > 0)
+    network, which = oscillator.focus(network, x, 2)
+    return oscillator.factorise(oscillator.run(network, 1.0 * which, KEY).activity[:, 0], 2)
+
+
+def colour(x):
+    return jnp.stack([x, x, x], 2)
+
+
+def our_textures(x):
+    described = texture_model._describe(colour(x), jnp.array([64, 64]))
+    return texture_model.group_blocks(described.blocks, jnp.ones(14), 1.0)
+
+
+SOLVERS = clm.Projected(), clm.MeanField(), clm.LinearThreshold(), clm.Asynchronous()
+PROGRAMS = {
+    **{type(solver).__name__: solving(solver) for solver in SOLVERS},
+    **{name: learning(name) for name in ("qco", "descent", "margin", "unrolled", "implicit")},
+    "oscillator": oscillating,
+    "macrocolumn": lambda x: contours.complete(colour(x), jnp.ones((7, 7, 8, 8)), KEY).found,
+    "published textures": lambda x: textures.published(x, KEY).labels,
+    "our textures": our_textures,
+    "our contours": lambda x: superpixels._analyse(colour(x), jnp.ones((7, 7, 8, 8))),
+    "cell features": lambda x: jaxbind.load_model()._basis.describe(x, x > 0),
+    "cell grouping": lambda x: grouping._bind_page(jnp.stack([x] * 20), x.astype(int)),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_it_lowers_for_accelerators_without_float64_or_the_host(name):
+    jaxbind.load_model()  # not while tracing, as it is kept
+    program, image = jax.jit(PROGRAMS[name]), jax.ShapeDtypeStruct((64, 64), jnp.float32)
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(image).mlir_module()
+    assert "f64>" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
