@@ -49,7 +49,7 @@ def command(name: str, *words: object) -> float:
     seconds, kilobytes = map(float, subprocess.check_output(line, env=environment).split())
     compiled = len(list(work.glob("cache/*-cache")))
     print(
-        f"{name}: {seconds:.2f} s, {kilobytes / 2**20:.2f} GB, {compiled} programs cached",
+        f"{name}: {seconds:.2f} s, {kilobytes / 2**20:.2f} GB, {compiled} cached",
         flush=True,
     )
     return seconds
@@ -82,9 +82,7 @@ def folder() -> None:
     print(f"Cellpose 3's network alone, random weights: {theirs:.1f} s, {theirs / ours:.1f} × ours")
     model, images = jaxbind.load_model(), [prepare(image) for image, _ in labelled]
     sized = [(image, estimate_diameter(model._sizer, image)) for image in images]
-    print(
-        f"Otsu + watershed, given the sizes: {timed(lambda: [baselines.otsu(*x) for x in sized]):.1f} s"
-    )
+    print(f"Otsu + watershed: {timed(lambda: [baselines.otsu(*x) for x in sized]):.1f} s")
     for name, grouper in (
         ("compiling", grouping.group),
         ("CLM", grouping.group),
@@ -94,7 +92,7 @@ def folder() -> None:
             segmenting.segment_plane(image, model, size, grouper=grouper) for image, size in sized
         )
         print(
-            f"in one thread, given the sizes, {name}: {timed(lambda each=each: list(each)):.1f} s",
+            f"given the sizes, {name}: {timed(lambda each=each: list(each)):.1f} s",
             flush=True,
         )
 
@@ -144,7 +142,7 @@ def solver() -> None:
         seconds = timed(lambda x=x, schedule=schedule: asynchronous(f, x, coupling, schedule))
         if sweeps > 1:
             print(
-                f"Numba, {sweeps} annealed sweeps: {seconds / ours:.0f} × as long, energy {energy(x.argmax(0)):.0f}",
+                f"Numba, {sweeps} sweeps: {seconds / ours:.0f} ×, to {energy(x.argmax(0)):.0f}",
                 flush=True,
             )
             if energy(x.argmax(0)) <= reached:
@@ -158,9 +156,7 @@ def solver() -> None:
         40 * x.size / timed(lambda: apply(stencil, x), 20),
         2000**3 / timed(lambda: product(matrix, matrix), 4),
     )
-    print(
-        f"stencil step: {rates[0] / 1e9:.1f} G multiply-adds a second, {rates[0] / rates[1]:.0%} of a matrix product's"
-    )
+    print(f"stencil: {rates[0] / 1e9:.1f} G multiply-adds/s, {rates[0] / rates[1]:.0%} of matmul")
 
 
 def large() -> None:
@@ -177,9 +173,7 @@ def large() -> None:
         cells_of = lambda tile: segmenting._cells_of_tile(model, tile, grouping.group)  # noqa: E731
         return segmenting.stitch(plane, tiles.cover(plane.shape, side), cells_of, False)[0]
 
-    print(
-        f"tiles of 256 px against the whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}"
-    )
+    print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")
 
 
 def learning() -> None:
@@ -188,9 +182,7 @@ def learning() -> None:
     examples = stack(
         [Example(b, mask.ravel(), ground=True) for b, (_, mask) in zip(bases, patches, strict=True)]
     )
-    print(
-        f"QCO on the paper's two patches: {timed(lambda: fit(examples, PaperConditions(21)), 5):.3f} s"
-    )
+    print(f"QCO on two patches: {timed(lambda: fit(examples, PaperConditions(21)), 5):.3f} s")
     image, mask = jaxbind.synthetic.tissue(0, (256, 256))
     for count in (2, 2, 32):
         for kind, pixels in (("images", image), ("masks", mask)):

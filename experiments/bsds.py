@@ -62,7 +62,7 @@ def f_measure(counts: list[np.ndarray]) -> float:
 
 
 def region_scores(labels: np.ndarray, photograph: Photograph) -> np.ndarray:
-    """Covering of the people's regions, the probabilistic Rand index, and variation of information."""
+    """Covering of the people's regions, probabilistic Rand index, and variation of information."""
     scores, n = [], labels.size
     for truth in photograph.segmentations:
         count = labels.max() + 1

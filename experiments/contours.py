@@ -13,7 +13,7 @@ from jaxbind import contours
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="bsds500/val to tune, bsds500/test to report")
 parser.add_argument("--every", type=int, default=1, help="score every so-manieth photograph")
-parser.add_argument("--edge-thresholds", type=float, nargs="+", default=[0.17])
+parser.add_argument("--edge-thresholds", type=float, nargs="+", default=[0.14])
 parser.add_argument("--only", nargs="+", default=["learned", "published", "Canny", "Felzenszwalb"])
 args = parser.parse_args()
 
@@ -21,7 +21,7 @@ args = parser.parse_args()
 def results(name: str, rgb: np.ndarray) -> dict[str, np.ndarray]:
     """Each row's labels, or its contours if it has no regions."""
     if name == "Canny":
-        return {name: feature.canny(color.rgb2gray(rgb), 2.0, 0.85, 0.95, use_quantiles=True)}
+        return {name: feature.canny(color.rgb2gray(rgb), 2.0, 0.7, 0.88, use_quantiles=True)}
     if name == "Felzenszwalb":
         return {name: segmentation.felzenszwalb(rgb, 300, 0.8, 300)}
     labels, edges = contours.segment(rgb, method=name)

@@ -1,4 +1,4 @@
-"""Do the network and its learned weights help? On broken outlines and on BSDS500; and Figures 1-3."""
+"""Do the network and its learned weights help? Broken outlines, BSDS500, and Figures 1-3."""
 
 import argparse
 from pathlib import Path
@@ -89,9 +89,7 @@ variants = {
     "gradient": by_gradient,
 }
 similar = [linking.similarity(photograph.rgb) for photograph in tests]
-print(
-    "| Weights | κ | Gaps closed | Contour on an outline | κ | F of contours | F of regions | Covering | PRI | VI |"
-)
+print("| Weights | κ | Gaps closed | On a line | κ | Contour F | Region F | Covering | PRI | VI |")
 for name, (for_gaps, for_photographs) in variants.items():
     kappas = (5.0,) if name in ("no network", "gradient") else KAPPAS
     kappa = max(kappas, key=lambda k: np.prod(gap_scores(tuning_gaps, for_gaps, k)))

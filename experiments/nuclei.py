@@ -50,5 +50,5 @@ working = [
 start = time.perf_counter()
 for image in working:
     for window, _ in tiles.cover(image.shape):
-        segmenting.describe(model._basis, *tiles.pad(image[window])).block_until_ready()
+        segmenting.analyse(model._basis, model.pixel_coefficients, image[window])
 print(f"warm: {whole:.1f} s, of which the network {time.perf_counter() - start:.1f} s")

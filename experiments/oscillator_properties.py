@@ -1,4 +1,4 @@
-"""The figures of Raiko and Valpola, and a measure and a control for each property that they list."""
+"""The figures of Raiko and Valpola, and a measure and a control for each of their properties."""
 
 import argparse
 from pathlib import Path

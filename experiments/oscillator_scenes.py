@@ -1,5 +1,6 @@
 """Oscillators on 200 fresh scenes: baselines, tuned constants, ablations, a cue, the CLM, speed."""
 
+import argparse
 import dataclasses
 import time
 from collections.abc import Callable
@@ -16,6 +17,11 @@ from jaxbind import clm, drawings, oscillator
 from jaxbind.interactions import Matrices
 from jaxbind.learning import Example, PairConditions, fit
 
+PARTS = "search", "accuracy", "ablation", "cue", "speed"
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+args = parser.parse_args()
+table, tuned = oscillator.Constants(), drawings.SEARCHED
 key, keys = jax.random.key(0), jax.random.split(jax.random.key(1), 200)
 paper = drawings.Published.learn(scenes.draw(scenes.LEARNING, 10_000, objects=1)[:, 0], key)
 
@@ -75,69 +81,90 @@ def score(tests: np.ndarray, which: jax.Array, shares: jax.Array) -> float:
     return scenes.accuracy(tests, np.asarray(jax.vmap(paper.labels)(shares, which)))
 
 
-networks, _, own = jax.lax.map(encoded, scenes.draw(scenes.TUNING, 200))
-alone = own * (own.sum(1, keepdims=True) == 1)
-table, tuned = oscillator.Constants(), constants_search.search(networks, alone)
-print(jax.tree.map(lambda value: round(float(value), 3), tuned))
-labels = jnp.where(alone.any(1), alone.argmax(1), -1)
-learned = fit(jax.vmap(lambda n, x: Example(basis(n), x))(networks, labels), PairConditions())
+def unshared(own: jax.Array) -> np.ndarray:
+    return np.asarray(own * (own.sum(1, keepdims=True) == 1))
 
-for objects in (3, 2):
-    tests = scenes.draw(scenes.TEST, 200, objects=objects)
-    networks, which, own = jax.lax.map(encoded, tests)
-    singly = [jax.tree.map(lambda x, n=n: x[n], jax.device_get(networks)) for n in range(200)]
-    oscillate = jax.vmap(by_time, (0, 0, None))
-    found = [drawings.segment(scene.max(0)).labels for scene in tests]
-    results = {
-        "chance": scenes.accuracy(
-            tests, np.random.default_rng(0).integers(objects, size=(200, 30, 30))
-        ),
-        "connected components": scenes.accuracy(
-            tests, [measure.label(x.max(0) > 0.5) for x in tests]
-        ),
-        "spectral clustering": score(tests, which, np.stack([spectral(one) for one in singly])),
-        "oscillators, Table 1": score(tests, which, oscillate(networks, keys, table)),
-        "oscillators, searched constants": score(tests, which, oscillate(networks, keys, tuned)),
-        "CLM": score(tests, which, jax.vmap(by_layers, (0, 0, None))(networks, keys, learned)),
-        "mixed pixels": scenes.accuracy(tests, found),
-        "mixed pixels, the right count": np.mean([x.max() == objects for x in found]),
-    }
-    print(
-        f"{objects} objects:",
-        *(f"{name} {value:.3f};" for name, value in results.items()),
-        flush=True,
-    )
 
-for field in dataclasses.fields(table):
-    if field.name != "delta":  # a divisor
-        without = [dataclasses.replace(c, **{field.name: np.float32(0)}) for c in (table, tuned)]
-        figures = (
-            score(tests, which, np.nan_to_num(oscillate(networks, keys, c))) for c in without
-        )
-        print("| {} = 0 | {:.2f} | {:.2f} |".format(field.name, *figures), flush=True)
+oscillate = jax.vmap(by_time, (0, 0, None))
+tuning, _, tuning_own = jax.lax.map(encoded, scenes.draw(scenes.TUNING, 200))
+labels = np.where(unshared(tuning_own).any(1), tuning_own.argmax(1), -1)
+learned = fit(jax.vmap(lambda n, x: Example(basis(n), x))(tuning, labels), PairConditions())
+pairs = scenes.draw(scenes.TEST, 200)
+networks, which, own = jax.lax.map(encoded, pairs)
 
-# The cue is extra support for a third of the first object's neurons; only the others are counted.
-alone = np.asarray(own * (own.sum(1, keepdims=True) == 1))
-cued = alone[:, 0] * (np.cumsum(alone[:, 0], 1) <= alone[:, 0].sum(1, keepdims=True) / 3)
-watched = alone * (1 - cued[:, None])
-for name, c in (("Table 1", table), ("searched", tuned)):
-    for strength in (0.0, 1.0, 3.0, 10.0):
-        run = jax.vmap(
-            lambda n, k, b, c=c: oscillator.run(n, 1.0 * n.present, k, constants=c, bias=b)
-        )
-        x = run(networks, keys, strength * cued.reshape(which.shape)).activity[:, 100:].mean(1)
-        means = np.einsum("sn,son->so", x.reshape(200, -1), watched) / watched.sum(2)
+
+def search() -> None:
+    """Prints `drawings.SEARCHED`."""
+    found = constants_search.search(tuning, unshared(tuning_own))
+    print(jax.tree.map(lambda value: round(float(value), 3), found))
+
+
+def accuracy() -> None:
+    for objects, tests in ((2, pairs), (3, scenes.draw(scenes.TEST, 200, objects=3))):
+        networks, which, _ = jax.device_get(jax.lax.map(encoded, tests))
+        singly = [jax.tree.map(lambda x, n=n: x[n], networks) for n in range(200)]
+        found = [drawings.segment(scene.max(0)).labels for scene in tests]
+        results = {
+            "chance": scenes.accuracy(
+                tests, np.random.default_rng(0).integers(objects, size=(200, 30, 30))
+            ),
+            "connected components": scenes.accuracy(
+                tests, [measure.label(x.max(0) > 0.5) for x in tests]
+            ),
+            "spectral clustering": score(tests, which, np.stack([spectral(one) for one in singly])),
+            "oscillators, Table 1": score(tests, which, oscillate(networks, keys, table)),
+            "oscillators, searched constants": score(
+                tests, which, oscillate(networks, keys, tuned)
+            ),
+            "CLM": score(tests, which, jax.vmap(by_layers, (0, 0, None))(networks, keys, learned)),
+            "mixed pixels": scenes.accuracy(tests, found),
+            "mixed pixels, the right count": np.mean([x.max() == objects for x in found]),
+        }
         print(
-            f"{name}, cue {strength}: the cued object is the more active in {np.mean(means[:, 0] > means[:, 1]):.2f}"
+            f"{objects} objects:",
+            *(f"{name} {value:.3f};" for name, value in results.items()),
+            flush=True,
         )
 
-one, inputs = jax.device_put(singly[0]), jax.vmap(paper.encode)(tests[0]).max(0)
-for name, work in {
-    "300 steps, all 1,575 neurons": lambda: oscillator.run(paper.network, inputs, key),
-    "300 steps, neurons with input": lambda: oscillator.run(one, 1.0 * one.present, key),
-    "the same with the read-out": lambda: by_time(one, key, table),
-    "from images to labels": lambda: paper.segment(tests[0], key),
-    "CLM": lambda: by_layers(one, key, learned),
-    "mixed pixels, all scales": lambda: drawings.segment(tests[0].max(0)),
-}.items():
-    print(f"{name}: {milliseconds(work):.1f} ms")
+
+def ablation() -> None:
+    for field in dataclasses.fields(table):
+        if field.name != "delta":  # a divisor
+            without = [dataclasses.replace(c, **{field.name: 0.0}) for c in (table, tuned)]
+            figures = (
+                score(pairs, which, np.nan_to_num(oscillate(networks, keys, c))) for c in without
+            )
+            print("| {} = 0 | {:.2f} | {:.2f} |".format(field.name, *figures), flush=True)
+
+
+def cue() -> None:
+    """How often the first object is the more active. With a third cued, the rest count."""
+    alone = unshared(own)
+    third = alone[:, 0] * (np.cumsum(alone[:, 0], 1) <= alone[:, 0].sum(1, keepdims=True) / 3)
+    for name, cued, watched in (
+        ("no cue", 0 * third, alone),
+        ("a cue of 0.3", 0.3 * alone[:, 0], alone),
+        ("a cue of 1", alone[:, 0], alone),
+        ("a cue of 1 for a third", third, alone * (1 - third[:, None])),
+    ):
+        run = jax.vmap(lambda n, k, q: oscillator.run(n, 1.0 * n.present, k, cue=q))
+        x = run(networks, keys, cued.reshape(which.shape)).activity[:, 100:].mean(1)
+        means = np.einsum("sn,son->so", x.reshape(200, -1), watched) / watched.sum(2)
+        print(f"{name}: {np.mean(means[:, 0] > means[:, 1]):.2f}")
+
+
+def speed() -> None:
+    one, inputs = jax.tree.map(lambda x: x[0], networks), jax.vmap(paper.encode)(pairs[0]).max(0)
+    for name, work in {
+        "300 steps, all 1,575 neurons": lambda: oscillator.run(paper.network, inputs, key),
+        "300 steps, neurons with input": lambda: oscillator.run(one, 1.0 * one.present, key),
+        "the same with the read-out": lambda: by_time(one, key, table),
+        "from images to labels": lambda: paper.segment(pairs[0], key),
+        "CLM": lambda: by_layers(one, key, learned),
+        "mixed pixels, all scales": lambda: drawings.segment(pairs[0].max(0)),
+    }.items():
+        print(f"{name}: {milliseconds(work):.1f} ms")
+
+
+for part in args.only:
+    globals()[part]()

@@ -16,7 +16,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs"))
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
-SEEDS, key = 5, jax.random.key(0)
+SEEDS, key = 4, jax.random.key(0)
+FOR_DISPLAYS = textures.Constants(similarity=1.4, proximity=0.2, weight=2.0, inhibition=1.0)
 
 natural = [picture[::2, ::2] / 255 for picture in (data.brick(), data.grass(), data.gravel())]
 displays = [
@@ -24,19 +25,27 @@ displays = [
     for seed in range(SEEDS)
 ]
 figure, axes = plt.subplots(6, 9, figsize=(15, 10.4), layout="constrained")
-print("| Display | Pixels right | Largest true group | Groups found | Ours |")
+print("| Display | All as one | Default constants | For displays | Their groups | Ours |")
 for column, name in zip(axes.T, displays[0], strict=False):
     images, truths = (
         np.stack(part) for part in zip(*(each[name] for each in displays), strict=True)
     )
-    bound = jax.vmap(textures.published, (0, None))(np.float32(images), key)
-    right = np.mean([matched_accuracy(*pair) for pair in zip(truths, bound.labels, strict=True)])
+    usual, bound = (
+        jax.vmap(textures.published, (0, None, None))(np.float32(images), key, constants)
+        for constants in (textures.Constants(), FOR_DISPLAYS)
+    )
+    default, right = (
+        np.mean(list(map(matched_accuracy, truths, x.labels))) for x in (usual, bound)
+    )
     chance = np.mean([matched_accuracy(truth, 0 * truth) for truth in truths])
     groups = np.mean(np.sum(np.mean(bound.activity, (1, 2)) > 0.02, 1))
     ours = np.mean(
         [matched_accuracy(t, textures.segment(i)) for i, t in zip(images, truths, strict=True)]
     )
-    print(f"| {name} | {right:.2f} | {chance:.2f} | {groups:.1f} | {ours:.2f} |", flush=True)
+    print(
+        f"| {name} | {chance:.2f} | {default:.2f} | {right:.2f} | {groups:.1f} | {ours:.2f} |",
+        flush=True,
+    )
     column[0].imshow(images[0], cmap="gray")
     column[0].set_title(f"{name}: {right:.2f}")
     column[1].imshow(bound.labels[0], cmap="tab10", vmin=0, vmax=9, interpolation="none")

@@ -17,7 +17,7 @@ import jaxbind
 from jaxbind.features.network import FeatureNetwork, SizeNetwork
 from jaxbind.interactions.cells import RADII, NeuralBasis
 from jaxbind.metrics import score_labels
-from jaxbind.tasks.cells import finetuning, pretraining, sizing, teaching
+from jaxbind.tasks.cells import finetuning, pretraining, size_training, teaching
 from jaxbind.tasks.cells.cleaning import prepare
 from jaxbind.tasks.cells.crops import Crops
 from jaxbind.tasks.cells.scaling import (
@@ -33,6 +33,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, metavar="DATA")
 parser.add_argument("--out", type=Path, default=Path("runs/nuclei"), help="checkpoints and models")
 parser.add_argument("--start", type=Path, help="a model whose networks go on, at half the rate")
+parser.add_argument("--mesh", action="store_true", help="share each batch over 2, 4 or 8 devices")
 parser.add_argument("--steps", type=int, default=16_000)
 parser.add_argument("--size-steps", type=int, default=2_000)
 parser.add_argument("--fine-steps", type=int, default=200)
@@ -43,7 +44,7 @@ args.out.mkdir(parents=True, exist_ok=True)
 training, validation = datasets.split(datasets.read(args.data))
 crops, key = Crops(*zip(*training, strict=True)), jax.random.key(0)
 start = args.start and jaxbind.load_model(args.start)
-mesh = jaxbind.devices.mesh() if jax.device_count() in (2, 4, 8) else None
+mesh = jaxbind.devices.mesh() if args.mesh else None
 pace, seed = (0.5, 1) if start else (1.0, 0)
 network = train(
     start._basis.network if start else FeatureNetwork(key),
@@ -58,8 +59,8 @@ network = train(
 )
 sizer = train(
     start._sizer if start else SizeNetwork(key),
-    sizing.sizing_loss,
-    partial(sizing.draw_sized, crops),
+    size_training.sizing_loss,
+    partial(size_training.draw_sized, crops),
     steps=args.size_steps,
     batch=16,
     rate=4e-3 * pace,

@@ -1,5 +1,6 @@
 """Spread work over devices, on JAX's own sharding. Every process makes the same calls."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,12 +22,13 @@ def mesh(count: int | None = None) -> Mesh:
     return Mesh(np.array(available[:count]), ("devices",))
 
 
-def split_over(over: Mesh, function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
-    """Call `function` on each device's share of the leading axis. It must end in a collective over
-    `over.axis_names` that leaves one result on all."""
+def split_over(
+    over: Mesh, function: Callable[[PyTree], PyTree], batch: PyTree, combine: Callable[..., PyTree]
+) -> PyTree:
+    """Call `function` on each device's share of the leading axis, then a collective like `psum`."""
     arrays, rest = eqx.partition(batch, eqx.is_array)
     return jax.shard_map(
-        lambda share: function(eqx.combine(share, rest)),
+        lambda share: combine(function(eqx.combine(share, rest)), over.axis_names),
         mesh=over,
         in_specs=PartitionSpec(over.axis_names),
         out_specs=PartitionSpec(),
@@ -50,18 +52,15 @@ def lengthened(batch: PyTree, multiple: int) -> tuple[PyTree, int]:
 def sweep(function: Callable[..., PyTree], over: Mesh | None = None) -> Callable[..., Any]:
     """`jax.vmap(function)`, jitted, with the leading axis of its arguments split over a mesh.
 
-    The axis may have any length. Every process gets the whole result. By default `over` is `mesh()`.
+    The axis may have any length. Every process gets the whole result. `over` defaults to `mesh()`.
     """
     over = mesh() if over is None else over
-
-    def on_share(arguments: tuple) -> PyTree:
-        return jax.lax.all_gather(
-            eqx.filter_vmap(function)(*arguments), over.axis_names, tiled=True
-        )
+    gather = functools.partial(jax.lax.all_gather, tiled=True)
 
     @eqx.filter_jit
     def swept(*arguments: PyTree) -> PyTree:
         batch, length = lengthened(arguments, over.size)
-        return jax.tree.map(lambda leaf: leaf[:length], split_over(over, on_share, batch))
+        each = split_over(over, lambda share: eqx.filter_vmap(function)(*share), batch, gather)
+        return jax.tree.map(lambda leaf: leaf[:length], each)
 
     return swept

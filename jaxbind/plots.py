@@ -86,7 +86,7 @@ def write_turns(
     shrink, grow = -(-max(labels.shape) // 800), max(1, 360 // max(labels.shape))
     # A GIF has 256 colours: beyond that, objects share one.
     indices = np.where(labels > 0, (labels - 1) % 252 + 1, 0).astype(np.uint8)
-    indices = ndimage.maximum_filter(indices, shrink)[::shrink, ::shrink]
+    indices = np.asarray(ndimage.maximum_filter(indices, shrink), np.uint8)[::shrink, ::shrink]
     indices = indices.repeat(grow, 0).repeat(grow, 1)
     colours = np.vstack([np.zeros(3), _COLOURS[np.arange(252) % len(_COLOURS)]])
     write_picture(still, colours[indices].astype(np.uint8))

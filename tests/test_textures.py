@@ -52,9 +52,12 @@ def test_the_published_model_sees_tilted_bars_apart_and_not_l_and_t():
     images, truths = zip(
         *(synthetic.stimuli()[name] for name in ("tilted bars", "L and T")), strict=True
     )
-    found = jax.vmap(textures.published, (0, None))(np.stack(images), jax.random.key(0))
+    constants = textures.Constants(similarity=1.4, proximity=0.2, weight=2.0, inhibition=1.0)
+    found = jax.vmap(lambda x: textures.published(x, jax.random.key(0), constants))(
+        np.stack(images)
+    )
     seen, unseen = map(matched_accuracy, truths, found.labels)
-    assert seen > 0.7 > unseen
+    assert seen > 0.8 > unseen
 
 
 @pytest.mark.parametrize("regions", [1, 2, 5])

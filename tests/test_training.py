@@ -7,7 +7,7 @@ import pytest
 import jaxbind
 from jaxbind.features.network import SizeNetwork
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells import finetuning, pretraining, sizing, training
+from jaxbind.tasks.cells import finetuning, pretraining, size_training, training
 from jaxbind.tasks.cells.crops import Crops
 
 CROPS = Crops(*zip(*(tissue(seed, (128, 128)) for seed in range(2)), strict=True))
@@ -39,7 +39,7 @@ def test_each_loss_prefers_the_shipped_weights_to_halved_ones(kind):
     model = jaxbind.load_model()
     network = model._sizer if kind == "size" else model._basis.network
     loss, draw = {
-        "size": (sizing.sizing_loss, sizing.draw_sized),
+        "size": (size_training.sizing_loss, size_training.draw_sized),
         "features": (pretraining.pretraining_loss, pretraining.draw_targets),
         "qco": (partial(finetuning.through_qco, model), finetuning.draw_episode),
         "dynamics": (partial(finetuning.through_dynamics, model), finetuning.draw_episode),

@@ -73,7 +73,7 @@ def _run(start: Array, weights: Array | None, key: Array, c: Constants) -> Array
             lateral = c.kappa * lateral_input(weights, jnp.minimum(p[..., :k], 1))
             drive += jnp.pad(lateral, ((0, 0), (0, 0), (0, p.shape[2] - k)))
         progress = (t * _TICKS + jnp.arange(_TICKS)) / (c.steps * _TICKS - 1)
-        nus = c.first_nu + (c.last_nu - c.first_nu) * progress
+        nus = (1 - progress) * c.first_nu + progress * c.last_nu
         return jax.lax.scan(lambda p, nu: (step(p, nu, c.rate, drive), None), p, nus)[0]
 
     return driver.run(advance, start, c.steps).state
@@ -99,5 +99,5 @@ def run(
                 f"weights must have shape (side, side, k, k), with an odd side and k up to "
                 f"{start.shape[2]}, not {weights.shape}"
             )
-    constants = jax.tree.map(lambda value: jnp.asarray(value, float), constants or Constants())
-    return _run(jnp.asarray(start, float), weights, key, constants)
+    traced = jax.tree.map(lambda value: jnp.asarray(value, float), constants or Constants())
+    return _run(jnp.asarray(start, float), weights, key, traced)

@@ -60,8 +60,8 @@ class Network(eqx.Module):
         sources = np.argsort(-dense, 1)[:, : max(1, (dense > 0).sum(1).max())]
         shape = areas, len(dense) // areas, sources.shape[1]
         weights = np.take_along_axis(dense, sources, 1)
-        tables = (jnp.asarray(table.reshape(shape)) for table in (sources, weights))
-        return cls(*tables, jnp.array(shape[1]), jnp.ones(shape[:2], bool))
+        sources, weights = (jnp.asarray(table.reshape(shape)) for table in (sources, weights))
+        return cls(sources, weights, jnp.array(shape[1]), jnp.ones(shape[:2], bool))
 
     def support(self, activity: Float[Array, "areas neurons"]) -> Float[Array, "areas neurons"]:
         """Equation (8)."""
@@ -86,30 +86,37 @@ def step(
     inputs: Float[Array, "areas neurons"],
     noise: Float[Array, "2 areas neurons"],
     bias: ArrayLike = 0.0,
+    cue: ArrayLike = 0.0,
 ) -> Signals:
-    """Equations (5)–(8), with `bias` added to the lateral support v."""
+    """Equations (5)–(8), with `bias` added to the lateral support v, and `cue` to γ."""
     (x, y, g), u = signals, inputs
     v = network.support(x) + bias
     area_x, area_y = x.sum(1, keepdims=True), y.sum(1, keepdims=True)
     g = (1 - c.alpha3) * g + c.alpha3 * ((1 - c.kappa) * x + c.kappa * area_x / network.area_size)
-    excited = (1 - c.alpha1) * x - c.beta1 * y + (c.zeta1 * v + c.gamma) * u - c.eta1 * area_x
+    excited = (1 - c.alpha1) * x - c.beta1 * y + (c.zeta1 * v + c.gamma + cue) * u - c.eta1 * area_x
     tired = (1 - c.alpha2) * y + c.beta2 * x + c.zeta2 * v * u - c.eta2 * area_y - c.theta * area_x
     return Signals(
         jnp.where(network.present, jax.nn.relu(excited + c.epsilon1 * noise[0]) / (g + c.delta), 0),
         jnp.where(network.present, jax.nn.relu(tired + c.epsilon2 * noise[1]), 0),
-        g,
+        jnp.asarray(g),
     )
 
 
 @eqx.filter_jit
 def _run(
-    network: Network, inputs: Array, key: Array, constants: Constants, steps: int, bias: Array
+    network: Network,
+    inputs: Array,
+    key: Array,
+    constants: Constants,
+    steps: int,
+    bias: Array,
+    cue: Array,
 ) -> Signals:
     noise = jax.random.normal(key, (steps, 2, *inputs.shape))
 
     def advance(signals: Signals, t: Array) -> Signals:
-        u, b = inputs, bias[t] if bias.ndim == 3 else bias
-        return step(network, constants, signals, u, noise[t], b)
+        outside = bias[t] if bias.ndim == 3 else bias
+        return step(network, constants, signals, inputs, noise[t], outside, cue)
 
     start = Signals(*jnp.zeros((3, *inputs.shape)))
     return driver.run(advance, start, steps, record=lambda signals: signals).trajectory
@@ -117,12 +124,13 @@ def _run(
 
 def run(
     network: Network,
-    inputs: Float[Array, "areas neurons"],
+    inputs: Float[ArrayLike, "areas neurons"],
     key: PRNGKeyArray,
     *,
     constants: Constants | None = None,
     steps: int = 300,
     bias: ArrayLike = 0.0,
+    cue: ArrayLike = 0.0,
 ) -> Signals:
     """The signals after each step, from rest. Can be jitted, vmapped and differentiated.
 
@@ -132,14 +140,20 @@ def run(
         key: seeds the noise of equation (9).
         constants: Table 1 by default.
         steps: how many.
-        bias: support from outside, such as a top-down cue; for each neuron, or each step too.
+        bias: lateral support from outside; for each neuron, or for each step too.
+        cue: top-down excitation of each neuron, in so far as it has input (ours). Support would
+            not do as a cue, since it also feeds the neuron's inhibition.
     """
     check_shape(inputs, network.present.shape, "inputs")
     check_finite(inputs, "inputs")
     if np.shape(bias) not in ((), np.shape(inputs), (steps, *np.shape(inputs))):
         raise ValueError(f"bias must be a number, or shaped like inputs, not {np.shape(bias)}")
-    constants = jax.tree.map(lambda value: jnp.asarray(value, float), constants or Constants())
-    return _run(network, jnp.asarray(inputs, float), key, constants, steps, jnp.asarray(bias))
+    if np.ndim(cue):
+        check_shape(cue, network.present.shape, "cue")
+    traced = jax.tree.map(lambda value: jnp.asarray(value, float), constants or Constants())
+    return _run(
+        network, jnp.asarray(inputs, float), key, traced, steps, jnp.asarray(bias), jnp.asarray(cue)
+    )
 
 
 def focus(

@@ -28,7 +28,7 @@ def gabor(
     """
     margin = stride * -(-int(2 * max(widths) * max(aspect, 1) + 1) // stride)
     kept = [-(-size // stride) for size in image.shape]
-    h, w = (next_fast_len(size + 2 * margin // stride, real=True) for size in kept)
+    h, w = (next_fast_len(size + 2 * margin // stride, real=True) or 0 for size in kept)
     before = margin - stride // 2
     pads = [
         (before, n * stride - size - before) for n, size in zip((h, w), image.shape, strict=True)

@@ -40,16 +40,23 @@ class _Conv(eqx.Module):
         self.stride = stride
 
     def __call__(self, x: Float[Array, "h w inputs"]) -> Float[Array, "h2 w2 outputs"]:
-        if self.weight.shape[0] == 1:
-            return x @ self.weight[0, 0] + self.bias[None, None]
-        y = jax.lax.conv_general_dilated(
-            x[None],
-            self.weight,
-            (self.stride, self.stride),
-            "SAME",
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
+        weight = self.weight
+        if self.stride > 1:  # the same on folded pixels, which is three times faster on a CPU
+            rim = (len(weight) - self.stride) // 2
+            x = _fold(jnp.pad(x, ((rim, rim), (rim, rim), (0, 0))), self.stride)
+            weight = _fold(weight.reshape(*weight.shape[:2], -1), self.stride)
+            weight = weight.reshape(*weight.shape[:2], x.shape[2], -1)
+        if len(weight) == 1:
+            return x @ weight[0, 0] + self.bias[None, None]
+        padding, layout = "SAME" if self.stride == 1 else "VALID", ("NHWC", "HWIO", "NHWC")
+        y = jax.lax.conv_general_dilated(x[None], weight, (1, 1), padding, dimension_numbers=layout)
         return y[0] + self.bias[None, None]
+
+
+def _fold(x: Float[Array, "h w c"], by: int) -> Float[Array, "h2 w2 c2"]:
+    """Trade resolution for channels."""
+    h, w, c = x.shape
+    return x.reshape(h // by, by, w // by, by * c).swapaxes(1, 2).reshape(h // by, w // by, -1)
 
 
 class _Block(eqx.Module):

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+Pixels = Array | np.ndarray
 
 SIDE, STEP = 10, 5  # px: an area's window, and the way to the next
 _TAPER = np.sqrt((1 + np.cos((np.arange(SIDE) + 0.5) * 2 * np.pi / SIDE - np.pi)) / 2)
@@ -17,8 +19,8 @@ def _library(array: Any) -> tuple[Any, Any]:
     return np if isinstance(array, np.ndarray) else jnp, array
 
 
-def patches(image: Float[ArrayLike, "h w"]) -> Float[ArrayLike, "rows columns 100"]:
-    """Each area's windowed pixels. The image's sides must be multiples of 5."""
+def patches(image: Float[Pixels, "h w"]) -> Any:
+    """Each area's windowed pixels, (rows, columns, 100). The sides must be multiples of 5."""
     xp, pixels = _library(image)
     cells = pixels.reshape(len(pixels) // STEP, STEP, -1, STEP).swapaxes(1, 2)
     tall = xp.concatenate([cells[:-1], cells[1:]], 2)
@@ -26,7 +28,7 @@ def patches(image: Float[ArrayLike, "h w"]) -> Float[ArrayLike, "rows columns 10
     return whole.reshape(*whole.shape[:2], -1)
 
 
-def paint(areas: Float[ArrayLike, "rows columns 100"]) -> Float[ArrayLike, "h w"]:
+def paint(areas: Float[Pixels, "rows columns 100"]) -> Any:
     """The image that has these `patches`: the squared windows add up to 1 but at its edge."""
     xp, values = _library(areas)
     rows, columns, _ = values.shape

@@ -91,7 +91,7 @@ class Matrices(Basis):
 
 
 class Links(Basis):
-    """Terms on the links of a sparse graph of `size` features. A link from one to itself is padding."""
+    """Terms on the links of a sparse graph of `size` features; a loop is padding."""
 
     ends: Int[Array, "2 links"]
     terms: Float[Array, "k links"]

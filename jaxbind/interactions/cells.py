@@ -47,6 +47,22 @@ class CellBasis(eqx.Module):
     @abc.abstractmethod
     def pair_terms(self) -> PairTerms: ...
 
+    def analyse(
+        self,
+        coefficients: Float[Array, "fields terms"],
+        image: Float[Array, "h w"],
+        inside: Bool[Array, "h w"],
+    ) -> tuple[Float[Array, "h w"], Float[Array, "pair_channels h w"]]:
+        """The ground's self-coupling, negative on the figure, and the features for pairs."""
+        features, (h, w) = once(lambda: self.describe(image, inside)), image.shape
+
+        def on_band(top: Array) -> Array:  # a band at a time keeps the terms in the cache
+            terms = self.pixel_terms(jax.lax.dynamic_slice_in_dim(features, top, 16, 1))
+            return jnp.tensordot(coefficients, terms, 1, precision="highest")
+
+        fields = jax.lax.map(on_band, jnp.arange(0, h, 16)).swapaxes(0, 1).reshape(-1, h, w)
+        return fields[0], self.pair_features(features, fields)
+
 
 def _steps(value: Array, levels: Sequence[float], width: float) -> Array:
     """Soft steps at several levels: their sum can move a threshold, or bend a response."""
@@ -162,6 +178,14 @@ class _NeuralPairTerms(eqx.Module):
         )
 
 
+def _output_terms(outputs: Float[Array, "channels h w"]) -> Float[Array, "13 h w"]:
+    depth = channels.DEPTH_UNIT * outputs[channels.DEPTH]
+    figure = _steps(outputs[channels.FIGURE], (-6, -4, -2, 0, 2, 4), 2.0)
+    return jnp.concatenate(
+        [jnp.ones_like(depth)[None], figure, _steps(depth, (-3, -2, -1, 0, 1, 2), 1.0)]
+    )
+
+
 class NeuralBasis(CellBasis):
     """Terms of a trained network's features."""
 
@@ -175,15 +199,20 @@ class NeuralBasis(CellBasis):
         return jnp.moveaxis(self.network(image, inside), -1, 0)
 
     def pixel_terms(self, features: Float[Array, "channels h w"]) -> Float[Array, "terms h w"]:
-        depth = channels.DEPTH_UNIT * features[channels.DEPTH]
-        return jnp.concatenate(
-            [
-                jnp.ones_like(depth)[None],
-                _steps(features[channels.FIGURE], (-6, -4, -2, 0, 2, 4), 2.0),
-                _steps(depth, (-3, -2, -1, 0, 1, 2), 1.0),
-                jnp.tanh(features[channels.HIDDEN] / 4),
-            ]
-        )
+        return jnp.concatenate([_output_terms(features), jnp.tanh(features[channels.HIDDEN] / 4)])
+
+    def analyse(
+        self,
+        coefficients: Float[Array, "fields terms"],
+        image: Float[Array, "h w"],
+        inside: Bool[Array, "h w"],
+    ) -> tuple[Float[Array, "h w"], Float[Array, "pair_channels h w"]]:
+        """The same, but a third faster, as the hidden channels stay last."""
+        features = self.network(image, inside)
+        outputs = jnp.moveaxis(features[..., : channels.HIDDEN.start], -1, 0)
+        terms, hidden = _output_terms(outputs), jnp.tanh(features[..., channels.HIDDEN] / 4)
+        ground = jnp.matmul(hidden, coefficients[0, len(terms) :], precision="highest")
+        return ground + sum(coefficients[0, k] * term for k, term in enumerate(terms)), outputs
 
     def pair_features(
         self, features: Float[Array, "channels h w"], fields: Float[Array, "fields h w"]

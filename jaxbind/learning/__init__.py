@@ -1,6 +1,6 @@
 """Ways to learn lateral interactions from labelled patterns."""
 
-from jaxbind.learning import losses, qco
+from jaxbind.learning import correlation, hebbian, losses, qco
 from jaxbind.learning.conditions import (
     Conditions,
     Example,
@@ -18,7 +18,9 @@ __all__ = [
     "PaperConditions",
     "Rows",
     "Training",
+    "correlation",
     "fit",
+    "hebbian",
     "losses",
     "qco",
     "stack",

@@ -1,12 +1,11 @@
 """Every learner behind one call."""
 
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -17,6 +16,9 @@ from jaxbind.dynamics import clm
 from jaxbind.learning import qco
 from jaxbind.learning.conditions import Conditions, Example, PairConditions
 from jaxbind.learning.losses import fixed_point, grouping_loss, hinge_loss
+
+if TYPE_CHECKING:  # the functions import it when they run: segmenting starts sooner without it
+    import optax
 
 Method = Literal["qco", "descent", "margin", "unrolled", "implicit"]
 
@@ -41,7 +43,7 @@ class Training(eqx.Module):
 
 def _minimise(
     slope: Callable[[Array, PRNGKeyArray], Array],
-    optimiser: optax.GradientTransformation,
+    optimiser: "optax.GradientTransformation",
     start: Array,
     keys: PRNGKeyArray,
 ) -> Array:
@@ -51,7 +53,7 @@ def _minimise(
         # The series of `implicit` can overflow on an example that has not settled.
         gradient = jnp.where(jnp.isfinite(jnp.sum(gradient**2)), gradient, 0)
         update, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(point, update), state), None
+        return (point + update, state), None
 
     return jax.lax.scan(step, (start, optimiser.init(start)), keys)[0][0]
 
@@ -61,6 +63,8 @@ def _descend(
     moments: qco.Moments, margin: Array, ridge: Array, prior: Array, start: Array, steps: int
 ) -> Array:
     """Nesterov's descent on QCO's own cost, with the coefficients scaled to equal curvature."""
+    import optax
+
     matrix, scale, _ = qco.factorise(moments, ridge)
     steepest = 2 * jnp.abs(scale[:, None] * matrix * scale[None]).sum(1).max()
 
@@ -87,6 +91,8 @@ def _train(
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> Array:
+    import optax
+
     arrays, rest = eqx.partition(examples, eqx.is_array)
     if examples.labels.ndim == 1:
         arrays = jax.tree.map(lambda x: x[None], arrays)
@@ -121,7 +127,7 @@ def _train(
         if mesh is None:
             return jax.grad(loss)(point, batch)
         return devices.split_over(
-            mesh, lambda share: jax.lax.pmean(jax.grad(loss)(point, share), mesh.axis_names), batch
+            mesh, lambda share: jax.grad(loss)(point, share), batch, jax.lax.pmean
         )
 
     fall = optax.cosine_decay_schedule(1.0, training.steps)

@@ -75,8 +75,9 @@ def _accumulate_over(mesh: Mesh, examples: Example, conditions: Conditions) -> M
     labels = jnp.where(jnp.arange(len(examples.labels))[:, None] < count, examples.labels, -1)
     return devices.split_over(
         mesh,
-        lambda share: jax.lax.psum(_accumulate(share, conditions), mesh.axis_names),
+        lambda share: _accumulate(share, conditions),
         eqx.tree_at(lambda each: each.labels, examples, labels),
+        jax.lax.psum,
     )
 
 

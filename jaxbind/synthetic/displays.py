@@ -38,7 +38,7 @@ def _display(
     """`element(group, row, column)` is a cell's shape and angle. Cells of group −1 stay empty."""
     size, image = _SIDE // _CELLS, np.zeros((_SIDE, _SIDE), np.float32)
     for y, x in np.argwhere(groups >= 0):
-        texton = _texton(*element(groups[y, x], y, x), rng.uniform(-1, 1, 2))
+        texton = _texton(*element(int(groups[y, x]), y, x), rng.uniform(-1, 1, 2))
         image[y * size : (y + 1) * size, x * size : (x + 1) * size] = texton
     return image, groups.repeat(size, 0).repeat(size, 1)
 

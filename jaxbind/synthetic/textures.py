@@ -52,7 +52,7 @@ def _layout(rng: np.random.Generator, shape: tuple[int, int], regions: int) -> L
         points = np.vstack([points, tries[room.argmax()]])
     knots = rng.integers(3, 10)
     bends = rng.standard_normal((2, knots, knots)) * rng.uniform(0, 0.15) * min(shape) / knots
-    y, x = np.indices(shape) + [ndimage.zoom(bend, np.divide(shape, knots)) for bend in bends]
+    y, x = np.indices(shape) + np.array([ndimage.zoom(x, np.divide(shape, knots)) for x in bends])
     return np.argmin([np.hypot(y - v, x - u) for v, u in points], 0).astype(np.int32) + 1
 
 

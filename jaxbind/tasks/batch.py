@@ -52,7 +52,7 @@ def _mapper(sources: Sequence[Path]) -> Iterator[Callable[..., Iterator]]:
     if large or len(sources) < 3:
         yield map
         return
-    pool = ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1))
+    pool = ThreadPoolExecutor(min(_THREADS, (os.cpu_count() or 1) + 1))
     try:
         yield pool.map
     finally:

@@ -1,5 +1,7 @@
 """Bring a picture of any size to a working size, and its labels back."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Integer
 from PIL import Image
@@ -21,7 +23,7 @@ def vote(
 
 
 def resample(
-    planes: Float[np.ndarray, "h w k"], shape: tuple[int, ...]
+    planes: Float[np.ndarray, "h w k"], shape: Sequence[int]
 ) -> Float[np.ndarray, "h2 w2 k"]:
     """Antialiased bilinear resampling of each plane."""
     if planes.shape[:2] == tuple(shape):

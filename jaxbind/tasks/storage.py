@@ -1,7 +1,6 @@
 """Trees of weights as model files."""
 
 import functools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -47,7 +46,7 @@ class Stored(eqx.Module):
     """A model that is nothing but arrays of fixed shapes. A file names them by their fields."""
 
     task: ClassVar[str]
-    blank: ClassVar[Callable[[], Any]]  # makes a model of the right shapes
+    blank: ClassVar[Any]  # makes a model of the right shapes
 
     def save(self, path: PathLike) -> None:
         """Write the model to a file."""

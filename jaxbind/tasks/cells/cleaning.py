@@ -24,7 +24,13 @@ def pixel_noise(image: Float[np.ndarray, "h w"]) -> float:
     bends = np.abs(_bends(image[y : y + 512, x : x + 512]))
     # A median would be 0 where most pixels are black, as photon counts of a dark field are.
     return (
-        float(np.sqrt(np.mean(np.minimum(bends, np.percentile(bends, 99)) ** 2)))
+        float(
+            np.sqrt(
+                np.mean(
+                    np.minimum(bends, np.percentile(bends[:: 1 + bends.size // 30_000], 99)) ** 2
+                )
+            )
+        )
         if bends.size
         else 0.0
     )

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer
@@ -29,23 +28,17 @@ def describe(basis: CellBasis, image: ArrayLike, inside: ArrayLike) -> Array:
 
 
 @eqx.filter_jit
-def _analyse(basis: CellBasis, coefficients: Array, features: Array) -> tuple[Array, Array]:
-    def on_band(band: Array) -> Array:  # a band at a time keeps the terms in the cache
-        return jnp.tensordot(coefficients, basis.pixel_terms(band), 1, precision="highest")
-
-    _, h, w = features.shape
-    bands = jax.lax.map(
-        lambda i: on_band(jax.lax.dynamic_slice_in_dim(features, i, 16, 1)), jnp.arange(0, h, 16)
-    )
-    fields = bands.swapaxes(0, 1).reshape(-1, h, w)
-    return fields[0], basis.pair_features(features, fields)
+def _analyse(
+    basis: CellBasis, coefficients: Array, image: ArrayLike, inside: ArrayLike
+) -> tuple[Array, Array]:
+    return basis.analyse(coefficients, jnp.asarray(image), jnp.asarray(inside))
 
 
 def analyse(
     basis: CellBasis, coefficients: Float[Array, "fields terms"], tile: Float[np.ndarray, "h w"]
 ) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "channels h w"]]:
-    """The ground's self-coupling, negative on the figure, and the features for pairs."""
-    ground, features = _analyse(basis, coefficients, describe(basis, *tiles.pad(tile)))
+    """`basis.analyse` on a tile of any size."""
+    ground, features = _analyse(basis, coefficients, *tiles.pad(tile))
     h, w = tile.shape
     return np.array(ground)[:h, :w], np.asarray(features)[:, :h, :w]
 

@@ -72,7 +72,7 @@ def train(
             value, gradient = slope(network, examples)
         else:
             value, gradient = devices.split_over(
-                mesh, lambda share: jax.lax.pmean(slope(network, share), mesh.axis_names), examples
+                mesh, lambda share: slope(network, share), examples, jax.lax.pmean
             )
         updates, moments = optimiser.update(gradient, moments, network)
         return (eqx.apply_updates(network, updates), moments), value

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Integer
 from numpy.typing import ArrayLike
 
 from jaxbind import io, plots
+from jaxbind._checks import check_shape
 from jaxbind.errors import InputError
 from jaxbind.io import folders, results
 from jaxbind.io.files import PathLike
@@ -60,7 +61,7 @@ def _learned(rgb: np.ndarray, model: Model, detail: float) -> Segmentation:
 
 
 def _published(rgb: np.ndarray, model: Model, detail: float, lightness: bool) -> Segmentation:
-    working = _working(rgb)
+    working = jnp.asarray(_working(rgb))
     contours = network.complete(working, model.lateral, jax.random.key(0))
     found, threshold = np.asarray(contours.found), 1 - (1 - linking.THRESHOLD) / detail**0.25
     labels = linking.link(linking.similarity(working, lightness), found, threshold)
@@ -176,12 +177,13 @@ def learn(
         prior: a model to stay near, such as `Model.load()`. Give one if the pictures are few.
     """
     start = None if prior is None else storage.resolve(Model, prior)
-    lateral = (start or Model.load()).lateral if lateral is None else lateral
+    weights = jnp.asarray((start or Model.load()).lateral if lateral is None else lateral, float)
+    check_shape(weights, (7, 7, 8, 8), "lateral")
     lessons = []
     for rgb, people in options.labelled(images, masks, stacks=True):
-        parts, graph = superpixels.describe(_working(rgb), lateral)
+        parts, graph = superpixels.describe(_working(rgb), weights)
         small = [
             resampling.nearest(mask, parts.shape) for mask in people.reshape(-1, *rgb.shape[:2])
         ]
         lessons.append(stages.lesson(parts, graph, small))
-    return Model(lateral, stages.teach(lessons, start and start.coefficients))
+    return Model(weights, stages.teach(lessons, start and start.coefficients))

@@ -1,4 +1,4 @@
-"""The segmentation of Lessmann and Würtz, section 4: link like neighbours, except across contours."""
+"""The segmentation of Lessmann and Würtz, section 4: link like neighbours, not across contours."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxbind.features.colour import lab
 from jaxbind.features.edges import jets
 from jaxbind.features.filters import smooth
 
-THRESHOLD = 0.88  # ours, as the paper gives none
+THRESHOLD = 0.78  # ours, as the paper gives none
 
 
 @eqx.filter_jit

@@ -50,26 +50,31 @@ def complete(
 def collinear_weights() -> Weights:
     """A hand-set field: the cocircular one, less a little inhibition between all edges."""
     y, x, source, target = jnp.indices((SIDE, SIDE, ORIENTATIONS, ORIENTATIONS))
-    along = [(n / ORIENTATIONS + 0.5) * jnp.pi for n in (source, target)]
-    field = cocircular(*along, jnp.stack([y, x]) - SIDE // 2.0, 5.0) - 0.02
+    first, second = ((n / ORIENTATIONS + 0.5) * jnp.pi for n in (source, target))
+    field = cocircular(first, second, jnp.stack([y, x]) - SIDE // 2.0, 5.0) - 0.02
     return hebbian.normalise(field.at[SIDE // 2, SIDE // 2].set(0))
 
 
 @jax.jit
-def _watch(weights: Weights, frame: Array, following: Array, number: Array) -> Weights:
+def _watch(
+    weights: Weights, seen: Array, frame: Array, following: Array, key: PRNGKeyArray
+) -> tuple[Weights, Array]:
     # Young weights are unreliable: they act weakly, so that they do not teach themselves.
-    contours = complete(frame, weights, jax.random.key(number), macrocolumn.Constants(kappa=1.0))
+    contours = complete(frame, weights, key, macrocolumn.Constants(kappa=1.0))
+    activity = contours.activity[..., :-1]
     chosen = contours.found & features.moving(lab(frame)[0], lab(following)[0])
-    # ε falls, or the normalisation would let the last few frames outweigh all before them.
-    return hebbian.update(weights, contours.activity[..., :-1], chosen, 1e-3 / (number + 1))
+    # ε falls with each orientation's experience, so that all frames weigh about alike.
+    rate = hebbian.TOTAL / (seen + 1)
+    seen += jnp.sum((activity > hebbian.UPPER) & chosen[..., None], (0, 1))
+    return hebbian.update(weights, activity, chosen, rate), seen
 
 
 def hebbian_weights(sequences: Iterable[Iterable[np.ndarray]]) -> Weights:
     """Hebbian weights from the moving edges in sequences of RGB frames."""
-    weights = jnp.zeros((SIDE, SIDE, ORIENTATIONS, ORIENTATIONS))
+    weights, seen = jnp.zeros((SIDE, SIDE, ORIENTATIONS, ORIENTATIONS)), jnp.zeros(ORIENTATIONS)
     pairs = (pair for frames in sequences for pair in itertools.pairwise(frames))
-    for number, (frame, following) in enumerate(pairs):
-        weights = _watch(weights, frame, following, number)
+    for number, pair in enumerate(pairs):
+        weights, seen = _watch(weights, seen, *pair, jax.random.key(number))
     return weights
 
 

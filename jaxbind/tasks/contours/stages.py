@@ -1,4 +1,4 @@
-"""Group superpixels in stages, each with an interaction learned on the regions of the last (ours)."""
+"""Group superpixels in stages, each with its own learned interaction (ours)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Lesson(NamedTuple):
 
 
 def terms(graph: Graph) -> Float[np.ndarray, "k links"]:
-    """Saturating terms of each border's cues, of the difference of its two regions, and of shape."""
+    """Saturating terms of each border's cues, its two regions' difference, shape and context."""
     areas, length = graph.regions[:, 0], graph.borders[:, 0]
     means, (a, b) = graph.regions[:, 1:] / areas[:, None], graph.ends
     cues = graph.borders[:, 1:] / length[:, None]

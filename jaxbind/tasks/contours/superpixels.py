@@ -49,7 +49,7 @@ def _slopes(planes: Float[Array, "k h w"], sigma: float) -> Float[Array, "2 k h 
 
 @jax.jit
 def _analyse(rgb: Float[Array, "h w 3"], lateral: Array) -> tuple[Array, ...]:
-    """The landscape for the watershed, and channels last: fine slopes of Lab; at half resolution,
+    """The watershed's landscape, then, channels last: fine slopes of Lab; at half size,
     the regions' channels, their slopes at three scales, and the cues with no direction."""
     planes = lab(rgb) * jnp.array([0.1, 0.15, 0.15])[:, None, None]
     half, fine = pool(planes, 2), _slopes(planes, 1.0)
@@ -90,7 +90,7 @@ def _watershed(landscape: Float[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"
 
 
 def straighten(labels: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
-    """Each pixel takes the commonest label around it: a watershed wanders where there is no edge."""
+    """Each pixel takes the commonest label around it: a watershed wanders off real edges."""
     best, winner = np.zeros(labels.shape, np.float32), labels.copy()
     for number, tight in enumerate(ndimage.find_objects(labels + 1)):
         if tight is not None:

@@ -2,6 +2,15 @@
 
 from jaxbind.tasks.drawings.api import Oscillation, learn, segment, segment_files
 from jaxbind.tasks.drawings.model import Model
-from jaxbind.tasks.drawings.paper import Attention, Published
+from jaxbind.tasks.drawings.paper import SEARCHED, Attention, Published
 
-__all__ = ["Attention", "Model", "Oscillation", "Published", "learn", "segment", "segment_files"]
+__all__ = [
+    "SEARCHED",
+    "Attention",
+    "Model",
+    "Oscillation",
+    "Published",
+    "learn",
+    "segment",
+    "segment_files",
+]

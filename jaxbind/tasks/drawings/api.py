@@ -42,7 +42,7 @@ def _look(
     """At one scale: the object of each line pixel from 0, and the objects' activity."""
     working = figure.redrawn(room)
     scene = encode(working, model)
-    inputs, key = np.float32(scene.chosen > 0), jax.random.key(seed)
+    inputs, key = (scene.chosen > 0).astype(np.float32), jax.random.key(seed)
     signals = oscillator.run(scene.network, inputs, key, constants=model.constants, steps=_STEPS)
     activity = np.asarray(signals.activity).reshape(_STEPS, -1)
     owner = readout.objects(scene, activity)

@@ -1,4 +1,4 @@
-"""Find the lines in a picture, and redraw each figure at the size and width that the features know."""
+"""Find the lines in a picture, and redraw each figure at the scale that the features know."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Figure(NamedTuple):
         """At the scale where `self.room` becomes `room` pixels, with lines of the known width."""
         thickest = _THICKEST * room / 7
         zoom = min(room / self.room, thickest / self.width, _LONGEST / max(self.distance.shape))
-        drawn = np.float32(self.distance < (_WIDTH / zoom - self.width) / 2)
+        drawn = (self.distance < (_WIDTH / zoom - self.width) / 2).astype(np.float32)
         shape = [max(1, round(size * zoom)) for size in drawn.shape]
         return resample(drawn[..., None], shape)[..., 0]
 
@@ -67,7 +67,7 @@ def is_drawing(ink: Float[np.ndarray, "h w"]) -> bool:
     lines = ink > 0.5
     if not lines.any():
         return False
-    halo = ndimage.binary_dilation(ink > _LINE, iterations=2)
+    halo = np.asarray(ndimage.binary_dilation(ink > _LINE, iterations=2), bool)
     shading = np.mean((ink > 0.1) & ~halo)
     parts = np.asarray(measure.label(lines))
     largest = parts == np.bincount(parts[lines]).argmax()

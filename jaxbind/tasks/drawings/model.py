@@ -19,6 +19,7 @@ _OFFSETS = [
     (y, x) for y in range(_REACH + 1) for x in range(-_REACH, _REACH + 1) if (y, x) > (0, 0)
 ]
 _LINKS = 12  # the strongest are kept for each neuron
+_AREA_SIZE = np.float32(63)  # the paper's |a|, which only scales κ
 _CHUNK = 32  # areas encoded in one call
 
 
@@ -87,10 +88,12 @@ def encode(ink: Float[np.ndarray, "h w"], model: Model) -> Scene:
     totals = excitation.sum(2, keepdims=True) + 1
     excitation /= np.sqrt(totals * totals.ravel()[sources])
     strongest = np.argsort(-excitation, 2)[..., :_LINKS]
-    tables = (
+    sources_kept, weights_kept = (
         jnp.asarray(np.take_along_axis(each, strongest, 2)) for each in (sources, 2 * excitation)
     )
-    network = oscillator.Network(*tables, jnp.asarray(np.float32(63)), jnp.asarray(chosen > 0))
+    network = oscillator.Network(
+        sources_kept, weights_kept, jnp.asarray(_AREA_SIZE), jnp.asarray(chosen > 0)
+    )
     return Scene(
         places, chosen, network, np.broadcast_to(sources, weights.shape), weights, patches.shape[:2]
     )
@@ -117,7 +120,9 @@ def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) ->
 
     def views(ink: np.ndarray) -> list[np.ndarray]:
         turned = (np.rot90(each, turn) for each in (ink, ink.T) for turn in range(4))
-        return [_patches(np.pad(each, [(rng.integers(5), 0) for _ in "yx"])) for each in turned]
+        return [
+            _patches(np.pad(each, [(int(rng.integers(5)), 0) for _ in "yx"])) for each in turned
+        ]
 
     samples = np.concatenate([v[np.sum(v**2, 2) > 0.05] for ink in inks[:400] for v in views(ink)])
     samples = samples[rng.choice(len(samples), 40_000)]

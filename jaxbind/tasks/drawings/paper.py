@@ -14,6 +14,25 @@ from jaxbind.learning import correlation
 _FEATURES = 64
 _SETTLING = 100  # steps that the read-out leaves out
 
+# For this setting, from `experiments/oscillator_scenes.py` (ours).
+SEARCHED = oscillator.Constants(
+    0.231,
+    0.066,
+    0.006,
+    0.163,
+    0.136,
+    0.078,
+    0.105,
+    0.006,
+    0.011,
+    0.191,
+    0.202,
+    0.133,
+    0.08,
+    0.033,
+    0.51,
+)
+
 
 class Attention(NamedTuple):
     """The activity of the neurons with input, their features, and the objects read from them."""

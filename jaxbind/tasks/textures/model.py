@@ -1,6 +1,6 @@
 """Our texture method from end to end: blocks, regions, pixels."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Model(Stored):
     blocks: Float[Array, " k"]
     regions: Float[Array, " j"]
     task: ClassVar[str] = "textures"
-    blank: ClassVar = staticmethod(lambda: Model(jnp.zeros(14), jnp.zeros(16)))
+    blank: ClassVar[Any] = staticmethod(lambda: Model(jnp.zeros(14), jnp.zeros(16)))
 
 
 class Description(NamedTuple):

@@ -25,9 +25,9 @@ def without_islands(
     parts = np.asarray(measure.label((labels + 1) * inside, connectivity=1))
     areas = np.bincount(parts[inside])
     lost = (areas < min(_ISLAND, areas.max()))[parts]
-    return (
-        labels[*ndimage.distance_transform_edt(lost, None, False, True)] if lost.any() else labels
-    )  # pyright: ignore
+    if not lost.any():
+        return labels
+    return labels[*np.asarray(ndimage.distance_transform_edt(lost, None, False, True))]
 
 
 @jax.jit

@@ -41,7 +41,7 @@ def learn_blocks(
         side = block_side(truth.shape)
         labels = truth[side // 2 :: side, side // 2 :: side].ravel()
         some = rng.choice(len(labels), _SAMPLE, replace=len(labels) < _SAMPLE)
-        blocks = Blocks(*(np.asarray(part)[some] for part in described.blocks))
+        blocks = jax.tree.map(lambda part, some=some: np.asarray(part)[some], described.blocks)
         examples.append(_block_example(blocks, labels[some]))
     training = Training(layers=LAYERS, solver=clm.MeanField(temperature=3.0, steps=20))
     return fit(
