@@ -11,6 +11,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Shared with the commands that tests start, and never the user's own cache.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="jaxbind-tests-"))
 os.environ["MPLBACKEND"] = "agg"
+# The tests are small, so compiling is most of their time; unoptimised it takes a third.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 install_import_hook(

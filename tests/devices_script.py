@@ -30,7 +30,8 @@ def basis(x):
 
 
 def energy(x):
-    return clm.solve(basis(x).interaction(jnp.array([2.0, -1])), 4, jax.random.key(0)).energy
+    f, solver = basis(x).interaction(jnp.array([2.0, -1])), clm.MeanField(steps=3)
+    return clm.solve(f, 2, jax.random.key(0), solver=solver).energy
 
 
 def results(mesh):
@@ -49,10 +50,11 @@ def results(mesh):
     return [
         fit(examples, PairConditions(), mesh=mesh),
         fit(examples, PairConditions(), "margin", training=Training(5, 0.1, 8), mesh=mesh),
-        (devices.sweep(energy, mesh) if mesh else jax.vmap(energy))(points),
+        (devices.sweep(energy, mesh) if mesh else jax.jit(jax.vmap(energy)))(points),
         trained,
     ]
 
 
-found = [np.concatenate(jax.device_get(results(mesh))).tolist() for mesh in (None, devices.mesh())]
+meshes = [devices.mesh()] + [None] * (jax.process_count() == 1)
+found = [np.concatenate(jax.device_get(results(mesh))).tolist() for mesh in meshes]
 print(json.dumps([jax.device_count(), jax.process_count(), *found]))

@@ -73,7 +73,7 @@ def test_gradients_pass_through_the_dynamics():
     total = jax.jit(
         jax.value_and_grad(lambda s: macrocolumn.run(start, weights + s * way, KEY, c).sum())
     )
-    assert total(0.0)[1] == pytest.approx((total(1e-4)[0] - total(-1e-4)[0]) / 2e-4, rel=0.03)
+    np.testing.assert_allclose(total(0.0)[1], (total(1e-4)[0] - total(-1e-4)[0]) / 2e-4, rtol=0.03)
 
 
 def test_only_what_moves_is_chosen():

@@ -22,7 +22,7 @@ from jaxbind.tasks.textures import model as texture_model
 SCRIPT, KEY = Path(__file__).with_name("devices_script.py"), jax.random.key(0)
 
 
-def check(commands, devices_each):
+def launch(commands, devices_each):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices_each), "JAX_PLATFORMS": "cpu"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     started = [
@@ -35,20 +35,26 @@ def check(commands, devices_each):
             process.kill()
     for process, (out, err) in zip(started, outputs, strict=True):
         assert process.returncode == 0, err
-        count, processes, alone, spread = json.loads(out.splitlines()[-1])
+        count, processes, *results = json.loads(out.splitlines()[-1])
         assert (count, processes) == (devices_each * len(commands), len(commands))
-        np.testing.assert_allclose(spread, alone, rtol=1e-4)
+        yield results
 
 
-def test_eight_devices_match_one():
-    check([[]], 8)
+@pytest.fixture(scope="module")
+def eight_and_one():
+    return next(launch([[]], 8))
 
 
-def test_two_processes_on_loopback_match_one_device():
+def test_eight_devices_match_one(eight_and_one):
+    np.testing.assert_allclose(*eight_and_one, rtol=1e-4)
+
+
+def test_two_processes_on_loopback_match_one_device(eight_and_one):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    check([[address, "0"], [address, "1"]], 2)
+    (first,), (second,) = launch([[address, "0"], [address, "1"]], 2)
+    np.testing.assert_allclose([first, second], [eight_and_one[1]] * 2, rtol=1e-4)
 
 
 def solving(solver):

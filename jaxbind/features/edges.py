@@ -48,7 +48,8 @@ def suppress(responses: Float[Array, "8 h w"]) -> Bool[Array, "h w"]:
     for n in range(ORIENTATIONS):
         way = np.array([np.sin(n * np.pi / ORIENTATIONS), np.cos(n * np.pi / ORIENTATIONS)])
         line = [
-            np.rint(k * way / np.abs(way).max()).astype(int) for k in range(-_REACH, _REACH + 1)
+            np.rint(k * way / np.abs(way).max()).astype(int).tolist()
+            for k in range(-_REACH, _REACH + 1)
         ]
         own = jnp.where(best == n, top, 0)
         highest = jnp.stack([_shifted(own, *offset) for offset in line]).max(0) * (own > 0)

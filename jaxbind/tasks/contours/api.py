@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jaxbind import io, plots
 from jaxbind._checks import check_shape
@@ -54,9 +55,10 @@ def _learned(rgb: np.ndarray, model: Model, detail: float) -> Segmentation:
     )
     parts = resampling.enlarge(parts, rgb.shape)
     y, x, _, a, b = superpixels.borders(parts)
-    strength, edges = np.zeros((count, count), np.float32), np.zeros(parts.shape, np.float32)
-    strength[*graph.ends] = strength[*graph.ends[::-1]] = hierarchy.strength
-    np.maximum.at(edges, (y, x), strength[a, b])
+    strength = sparse.csr_array((hierarchy.strength, graph.ends), shape=(count, count))
+    edges = np.zeros(parts.shape, np.float32)
+    if len(y):
+        np.maximum.at(edges, (y, x), strength[np.minimum(a, b), np.maximum(a, b)])
     return Segmentation(resampling.by_size(labels), edges)
 
 

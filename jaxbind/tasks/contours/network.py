@@ -84,7 +84,9 @@ def descend(
     """Weights by gradient through the dynamics. `truth` is 1 on contours and 0 off them; a contour
     counts as found within a pixel."""
 
-    def loss(weights: Weights, start: Array, true: Array, key: PRNGKeyArray) -> Array:
+    starts, truth = jnp.asarray(starts, float), jnp.asarray(truth, float)
+
+    def counted(weights: Weights, start: Array, true: Array, key: PRNGKeyArray) -> Array:
         activity = macrocolumn.run(start, weights, key)
         found = jax.nn.sigmoid(8 * (activity[..., :-1].max(-1) - activity[..., -1]))
         recall = jnp.sum(true * _near(found)) + 1e-3
@@ -92,7 +94,7 @@ def descend(
 
     def soft_f(weights: Weights, key: PRNGKeyArray) -> Array:
         some = jax.random.choice(key, len(starts), (4,))
-        counts = jax.lax.map(lambda i: loss(weights, starts[i], truth[i], key), some).sum(0)
+        counts = jax.lax.map(lambda i: counted(weights, starts[i], truth[i], key), some).sum(0)
         return -2 / (counts[1] / counts[0] + counts[3] / counts[2])
 
     optimiser = optax.adam(optax.cosine_decay_schedule(1.5e-4, steps))

@@ -57,9 +57,11 @@ def _look(
     return np.argmax(votes, 0), np.stack(courses, 1)
 
 
-def _part(figure: ink.Figure, model: Model, seed: int) -> Oscillation:
+def _part(figure: ink.Figure, model: Model, seed: int, vote: bool) -> Oscillation:
     """Where a crossing falls among the areas is luck, so several scales vote."""
-    rooms = _ROOMS if figure.room > 2 * figure.width else _ROOMS[:1]  # a mere stroke needs no vote
+    rooms = (
+        _ROOMS if vote and figure.room > 2 * figure.width else _ROOMS[:1]
+    )  # a mere stroke needs no vote
     looks = [_look(figure, room, model, seed) for room in rooms]
     best, votes = readout.consensus([owners for owners, _ in looks])
     used, winners = np.unique(votes, return_inverse=True)
@@ -70,11 +72,11 @@ def _part(figure: ink.Figure, model: Model, seed: int) -> Oscillation:
 
 def _oscillate(rgb: np.ndarray, model: Model, seed: int, name: object) -> Oscillation:
     found = ink.find_ink(resampling.resample(rgb, resampling.within(rgb.shape, _MOST_PIXELS, 8192)))
-    if not ink.is_drawing(found):
+    if not (drawing := ink.is_drawing(found)):
         warnings.warn(f"{name}: {_NO_DRAWING}", InputWarning, stacklevel=3)
     labels, courses = np.zeros(found.shape, np.int32), np.zeros((_STEPS, 0), np.float32)
     for figure in ink.figures(found):
-        part = _part(figure, model, seed)
+        part = _part(figure, model, seed, vote=drawing)
         labels[figure.box][figure.lines] = part.labels[figure.lines] + courses.shape[1]
         courses = np.hstack([courses, part.activity])
     return Oscillation(resampling.nearest(labels, rgb.shape), courses)

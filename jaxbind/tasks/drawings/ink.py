@@ -13,7 +13,7 @@ from jaxbind.tasks.resampling import resample
 _LINE = 0.25  # of full ink; fainter pixels are off the lines
 _WIDTH = 1.5  # px, of a line at working scale
 _THICKEST = 1.9  # px at working scale, before thinning: thicker lines hide their crossings
-_LONGEST = 240  # px, of a figure at working scale
+_LONGEST = 150  # px, of a figure at working scale
 _SPECK = 6  # px
 
 

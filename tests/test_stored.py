@@ -1,0 +1,40 @@
+"""Files of format version 1 must open in every release. Never change what is in `stored/`."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxbind
+from jaxbind import contours, drawings, textures
+from jaxbind.io.models import read_model, write_model
+
+STORED = Path(__file__).with_name("stored")
+LOADERS = {
+    "filters": jaxbind.load_model,
+    "textures": textures.Model.load,
+    "contours": contours.Model.load,
+    "nuclei": jaxbind.load_model,
+    "drawings": drawings.Model.load,
+}
+
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_a_stored_model_opens_whole(name, tmp_path):
+    path = STORED / f"{name}.safetensors"
+    if not path.exists():  # too large to keep: its names, shapes and settings are kept
+        layout, rng = (
+            json.loads((STORED / "large.json").read_text())[name],
+            np.random.default_rng(0),
+        )
+        shapes = {key: tuple(map(int, text.split())) for key, text in layout["shapes"].items()}
+        arrays = {key: np.array(rng.random(shape), np.float32) for key, shape in shapes.items()}
+        write_model(path := tmp_path / "old", arrays, layout["settings"])
+    LOADERS[name](path).save(tmp_path / "new")
+    np.testing.assert_equal(read_model(tmp_path / "new"), read_model(path))
+
+
+def test_a_stored_cell_model_still_means_the_same():
+    image, mask = jaxbind.synthetic.tissue(1, (100, 100))
+    assert jaxbind.score(mask, jaxbind.segment(image, STORED / "filters.safetensors")).ap() > 0.7
