@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numba
 import numpy as np
 import tifffile
+from skimage import data
 
 import jaxbind
 from jaxbind import clm
@@ -26,7 +27,7 @@ from jaxbind.tasks.cells import angular, grouping, segmenting, tiles
 from jaxbind.tasks.cells.cleaning import prepare
 from jaxbind.tasks.cells.sizing import estimate_diameter
 
-PARTS = "folder", "start", "solver", "large", "learning"
+PARTS = "folder", "start", "solver", "large", "learning", "pictures"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="dsb2018/test")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
@@ -197,6 +198,15 @@ def learning() -> None:
             "--out",
             work / "m",
         )
+
+
+def pictures() -> None:
+    mosaic, photograph = jaxbind.synthetic.mosaic(0, (512, 512))[0], data.coffee()[:321, :481]
+    for name, segment in (
+        ("textures, 512²", lambda: jaxbind.textures.segment(mosaic)),
+        ("contours, 481 × 321", lambda: jaxbind.contours.segment(photograph)),
+    ):
+        print(f"{name}: first {timed(segment):.1f} s, warm {timed(segment, 5):.2f} s", flush=True)
 
 
 for part in args.only:

@@ -47,7 +47,7 @@ for column, name in zip(axes.T, displays[0], strict=False):
         flush=True,
     )
     column[0].imshow(images[0], cmap="gray")
-    column[0].set_title(f"{name}: {right:.2f}")
+    column[0].set_title(name, fontsize=11)
     column[1].imshow(bound.labels[0], cmap="tab10", vmin=0, vmax=9, interpolation="none")
     layers = np.moveaxis(bound.activity[0], 2, 0)
     for panel, layer in zip(column[2:], np.argsort(-layers.sum((1, 2))), strict=False):
@@ -79,7 +79,7 @@ for panel, colours in zip(axes[:2, -1], ("black", np.where(found, "red", "0.7"))
         scale=24,
     )
     panel.set_aspect("equal")
-axes[0, -1].set_title("good continuation")
+axes[0, -1].set_title("good continuation", fontsize=11)
 for panel in axes[2:, -1]:
     panel.axis("off")
 for panel in axes.flat:
