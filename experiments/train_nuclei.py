@@ -34,6 +34,7 @@ parser.add_argument("data", type=Path, metavar="DATA")
 parser.add_argument("--out", type=Path, default=Path("runs/nuclei"), help="checkpoints and models")
 parser.add_argument("--start", type=Path, help="a model whose networks go on, at half the rate")
 parser.add_argument("--mesh", action="store_true", help="share each batch over 2, 4 or 8 devices")
+parser.add_argument("--seed", type=int, default=0, help="of the crops; give a new one with --start")
 parser.add_argument("--steps", type=int, default=16_000)
 parser.add_argument("--size-steps", type=int, default=2_000)
 parser.add_argument("--fine-steps", type=int, default=200)
@@ -45,7 +46,7 @@ training, validation = datasets.split(datasets.read(args.data))
 crops, key = Crops(*zip(*training, strict=True)), jax.random.key(0)
 start = args.start and jaxbind.load_model(args.start)
 mesh = jaxbind.devices.mesh() if args.mesh else None
-pace, seed = (0.5, 1) if start else (1.0, 0)
+pace, seed = 0.5 if start else 1.0, args.seed
 network = train(
     start._basis.network if start else FeatureNetwork(key),
     pretraining.pretraining_loss,

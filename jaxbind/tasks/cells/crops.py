@@ -12,6 +12,15 @@ Image = Float[np.ndarray, "h w"]
 Mask = Integer[np.ndarray, "h w"]
 
 
+def _centres(mask: Mask) -> Float[np.ndarray, "cells 2"]:
+    """Each cell's centre; three times if it touches another, as most errors are made there."""
+    cells = np.where(mask > 0, mask, mask.max() + 1)
+    low, high = ndimage.minimum_filter(cells, 3), ndimage.maximum_filter(mask, 3)
+    numbers, touching = np.unique(mask[mask > 0]), np.stack([low, high])[:, low < high]
+    centres = np.array(ndimage.center_of_mass(mask > 0, mask, numbers))
+    return centres.repeat(1 + 2 * np.isin(numbers, touching), 0)
+
+
 class Crops:
     """Draws crops from labelled images, most of them near a cell."""
 
@@ -23,10 +32,7 @@ class Crops:
             antialias(image, WORKING_DIAMETER / diameter)
             for image, diameter in zip(self._images, self._diameters, strict=True)
         ]
-        self._centres = [
-            np.array(ndimage.center_of_mass(mask > 0, mask, np.unique(mask[mask > 0])))
-            for mask in self._masks
-        ]
+        self._centres = [_centres(mask) for mask in self._masks]
         # Between drawing every image and drawing every cell equally often.
         odds = np.array([len(centres) for centres in self._centres]) ** 0.7
         self._odds = odds / odds.sum()
