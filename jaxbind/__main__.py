@@ -1,3 +1,3 @@
-from jaxbind.cli import main
+from jaxbind.cli import program
 
-main()
+program()

@@ -16,6 +16,7 @@ def once(compute: Callable[[], T]) -> T:
     `optimization_barrier`; a CLM step was twelve times slower for it. It does not fuse across
     a conditional.
     """
-    shapes = jax.eval_shape(compute)
+    traced = jax.jit(compute, inline=True)  # so that Python runs it once, not twice
+    shapes = jax.eval_shape(traced)
     always = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return jax.lax.cond(always, traced, lambda: jax.tree.map(jnp.zeros_like, shapes))

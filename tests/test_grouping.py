@@ -33,7 +33,7 @@ def test_merge_mends_cut_cells_and_joins_no_two():
 
 
 def test_each_pixel_of_the_figure_is_core_on_one_page():
-    packed = list(pages.pack(measure.label(CROWD > 0, connectivity=1)))
+    packed = pages.pack(measure.label(CROWD > 0, connectivity=1))
     cores = np.concatenate([page.source[page.core] for page in packed])
     assert sorted(cores) == list(np.flatnonzero(CROWD))
     assert len(packed) > 1

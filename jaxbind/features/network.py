@@ -1,5 +1,7 @@
 """The convolutional networks behind the neural basis and the size estimate (ours)."""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,12 @@ CENTRE_UNIT = 9.0
 RADII = (1, 2, 4, 7, 11)  # of the rings of neighbours that pairs are scored on
 STRIDE = 8  # image sides must be multiples of this
 
+Key = PRNGKeyArray | None  # None gives zero weights, quickly, for stored ones to replace
+
+
+def _split(key: Key, count: int) -> Iterator[Key]:
+    return iter([None] * count if key is None else jax.random.split(key, count))
+
 
 class _Conv(eqx.Module):
     """A channels-last convolution; Equinox's own puts channels first."""
@@ -27,15 +35,15 @@ class _Conv(eqx.Module):
 
     def __init__(
         self,
-        key: PRNGKeyArray,
+        key: Key,
         inputs: int,
         outputs: int,
         size: int = 3,
         stride: int = 1,
         gain: float = 1.0,
     ):
-        spread = gain / (size * inputs**0.5)
-        self.weight = spread * jax.random.normal(key, (size, size, inputs, outputs))
+        spread, shape = gain / (size * inputs**0.5), (size, size, inputs, outputs)
+        self.weight = jnp.zeros(shape) if key is None else spread * jax.random.normal(key, shape)
         self.bias = jnp.zeros(outputs)
         self.stride = stride
 
@@ -65,8 +73,8 @@ class _Block(eqx.Module):
     first: _Conv
     second: _Conv
 
-    def __init__(self, key: PRNGKeyArray, width: int):
-        one, two = jax.random.split(key)
+    def __init__(self, key: Key, width: int):
+        one, two = _split(key, 2)
         self.first = _Conv(one, width, width, gain=1.4)
         self.second = _Conv(two, width, width, gain=0.3)
 
@@ -102,8 +110,8 @@ class FeatureNetwork(eqx.Module):
     head: _Conv
     pair_weights: Float[Array, "rings 7"]
 
-    def __init__(self, key: PRNGKeyArray, widths: tuple[int, int, int] = (32, 64, 96)):
-        keys = iter(jax.random.split(key, 13))
+    def __init__(self, key: Key, widths: tuple[int, int, int] = (32, 64, 96)):
+        keys = _split(key, 13)
         a, b, c = widths
         hidden = HIDDEN.stop - HIDDEN.start
         self.stem = (_Conv(next(keys), 3, a, 4, 2), _Conv(next(keys), a, a))
@@ -159,8 +167,8 @@ class SizeNetwork(eqx.Module):
     blocks: tuple[_Block, ...]
     head: _Conv
 
-    def __init__(self, key: PRNGKeyArray):
-        keys = iter(jax.random.split(key, 6))
+    def __init__(self, key: Key):
+        keys = _split(key, 6)
         self.down = (_Conv(next(keys), 3, 24, 4, 4), _Conv(next(keys), 24, 40, 2, 2))
         self.blocks = tuple(_Block(next(keys), width) for width in (24, 40, 40))
         self.head = _Conv(next(keys), 40, 2, 1, gain=0.3)

@@ -16,26 +16,25 @@ _MOST_UNROLLED = 24  # offsets; beyond this a loop compiles much faster and runs
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)  # a solver calls it often, and traces it once
 def _spread(
     shifts: tuple[int, ...], weights: Float[Array, "shifts n"], activity: Float[Array, "n layers"]
 ) -> Float[Array, "n layers"]:
     """A symmetric banded matrix times the activity, as a sum of shifted slices."""
     reach, n = max(map(abs, shifts)), len(activity)
     padded = jnp.pad(activity, ((reach, reach), (0, 0)))
-    bands, zero = jnp.pad(weights, ((0, 0), (reach, reach))), jnp.zeros_like(activity)
+    bands, zero = jnp.pad(weights, ((0, 0), (reach, reach)))[..., None], jnp.zeros_like(activity)
 
     def at(values: Array, step: int | Array) -> Array:
         if isinstance(step, int):
-            return values[reach + step : reach + step + n]
+            return jax.lax.slice_in_dim(values, reach + step, reach + step + n)
         return jax.lax.dynamic_slice_in_dim(values, reach + step, n)
 
     def both_ways(band: Array, shift: int | Array) -> Array:
-        return at(band, 0)[:, None] * at(padded, shift) + at(band, -shift)[:, None] * at(
-            padded, -shift
-        )
+        return at(band, 0) * at(padded, shift) + at(band, -shift) * at(padded, -shift)
 
     if len(shifts) <= _MOST_UNROLLED:
-        return once(lambda: sum((both_ways(bands[k], s) for k, s in enumerate(shifts)), zero))
+        return once(lambda: sum(map(both_ways, jnp.unstack(bands), shifts), zero))
     each = bands, jnp.array(shifts)
     return jax.lax.scan(lambda total, x: (total + both_ways(*x), None), zero, each, unroll=4)[0]
 

@@ -53,11 +53,12 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
+def writing(path: PathLike, make_folder: bool = True) -> Iterator[Path]:
     """A hidden file to write, which takes the place of `path` only once it is whole."""
     path = Path(path)
     partial = path.with_name(f".jaxbind-{secrets.token_hex(6)}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if make_folder:
+        path.parent.mkdir(parents=True, exist_ok=True)
     try:
         yield partial
         with partial.open("rb+") as file:

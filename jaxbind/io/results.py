@@ -79,7 +79,7 @@ def note_of(path: Path) -> str:
 def together(paths: Sequence[Path]) -> Iterator[list[Path]]:
     """Hidden files that take the places of `paths` once all are whole, the first one last."""
     with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(writing(path)) for path in paths]
+        yield [stack.enter_context(writing(path, make_folder=False)) for path in paths]
 
 
 def _as_text(text: str) -> str:

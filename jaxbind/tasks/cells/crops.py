@@ -82,6 +82,19 @@ def _field(rng: np.random.Generator, shape: tuple[int, ...], scale: float) -> Im
     return (noise - noise.mean()) / noise.std()
 
 
+def _with_glare(rng: np.random.Generator, image: Image, cells: Mask, size: float) -> Image:
+    """A few cells far brighter than the rest, as in mitosis: out of focus, and with a halo."""
+    count = cells.max() + 1
+    glare = (rng.random(count) < 0.22) * np.exp(rng.uniform(0.7, 3.0, count))
+    glare[0] = 0
+    light = glare[cells] * np.maximum(image, 0)
+    halo = ndimage.gaussian_filter(light, rng.uniform(2.5, 8) * size)
+    image = image + ndimage.gaussian_filter(light, rng.uniform(0.5, 2.6) * size)
+    image = image + rng.uniform(0.1, 0.9) * halo
+    saturates = glare.any() and rng.random() < 0.4
+    return np.minimum(image, max(1, rng.uniform(0.55, 1) * image.max())) if saturates else image
+
+
 def restain(rng: np.random.Generator, image: Image, mask: Mask, diameter: float) -> Image:
     """Change what differs between stains and microscopes, and leave the outlines."""
     size = diameter / WORKING_DIAMETER
@@ -95,15 +108,8 @@ def restain(rng: np.random.Generator, image: Image, mask: Mask, diameter: float)
     if rng.random() < 0.25:  # chromatin: bright spots or dark nucleoli
         spots = np.clip(_field(rng, image.shape, rng.uniform(0.5, 1.5) * size) - 0.7, 0, 1.5)
         image = image * (1 + rng.uniform(-0.5, 1.2) * spots * figure)
-    if rng.random() < 0.12:  # a few glaring cells, each with its halo
-        glare = (rng.random(cells.max() + 1) < 0.25) * np.exp(
-            rng.uniform(0.5, 2.5, cells.max() + 1)
-        )
-        glare[0] = 0
-        light = glare[cells] * np.maximum(image, 0)
-        halo = ndimage.gaussian_filter(light, rng.uniform(1.5, 7) * size)
-        image = image + ndimage.gaussian_filter(light, rng.uniform(0.4, 1.2) * size)
-        image = image + rng.uniform(0.05, 0.5) * halo
+    if rng.random() < 0.13:
+        image = _with_glare(rng, image, cells, size)
     if rng.random() < 0.05:  # a stained envelope around a dim inside
         rim = ndimage.maximum_filter(cells, 3) != ndimage.minimum_filter(cells, 3)
         ring = ndimage.gaussian_filter(rim.astype(np.float32), rng.uniform(0.6, 1.2) * size)

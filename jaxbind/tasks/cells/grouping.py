@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer, Shaped
 from skimage import measure
 
+from jaxbind._traces import kept_jit
 from jaxbind.dynamics import clm
 from jaxbind.interactions import Rings, Stencil
 from jaxbind.interactions.cells import RADII, CellBasis
@@ -38,13 +38,19 @@ class Graph(NamedTuple):
         return np.stack([padded.ravel()[here + v * padded.shape[1] + u] for v, u in OFFSETS])
 
 
+def components(values: Shaped[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Number the 4-connected parts of equal value, but for 0."""
+    # Given booleans, scikit-image would first import its morphology, which takes 0.15 s.
+    return np.asarray(measure.label(values.astype(np.int32, copy=False), connectivity=1))
+
+
 def _within_pieces(weights: Array, piece: Array) -> Array:
     padded, (h, w), reach = jnp.pad(piece, max(RADII)), piece.shape, max(RADII)
     others = jnp.stack([padded[reach + y :, reach + x :][:h, :w] for y, x in OFFSETS])
     return jnp.where((others == piece[None]) & (others > 0), weights, 0.0)
 
 
-@eqx.filter_jit
+@kept_jit
 def _weigh_page(
     terms: PairTerms, coefficients: Array, features: ArrayLike, piece: ArrayLike
 ) -> Array:
@@ -59,17 +65,17 @@ def interactions(
     figure: Bool[np.ndarray, "h w"],
 ) -> Graph:
     """Evaluate the learned interaction on the figure."""
-    components, pixels = np.asarray(measure.label(figure, connectivity=1)), np.flatnonzero(figure)
+    parts, pixels = components(figure), np.flatnonzero(figure)
     weights = np.zeros((len(OFFSETS), len(pixels)), np.float32)
     flat = features.reshape(len(features), -1)
-    for page in pack(components):
+    for page in pack(parts, boxes=True):
         shown = flat.take(page.source, 1)
         on_page = np.asarray(_weigh_page(basis.pair_terms(), coefficients, shown, page.piece))
         weights[:, np.searchsorted(pixels, page.source[page.core])] = on_page[:, page.core]
-    return Graph(components, pixels, weights)
+    return Graph(parts, pixels, weights)
 
 
-@jax.jit
+@kept_jit
 def _bind_page(weights: Array, piece: Array) -> Array:
     stencil = Stencil(_within_pieces(weights, piece), OFFSETS)
     # Each column anneals on its own scale, as small and large components share a page.
@@ -91,7 +97,7 @@ def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarra
         layers.flat[page.source[page.core]] += np.asarray(_bind_page(weights, page.piece))[
             page.core
         ]
-    return np.asarray(measure.label(layers, connectivity=1))
+    return components(layers)
 
 
 def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -42,6 +41,7 @@ class Model(eqx.Module):
     inverted: bool = False
     _sizer: SizeNetwork | None = None
     _smallest: float = SMALLEST  # area of a cell, in pixels at working scale
+    _conviction: float = 0.0  # the least that the network must have of a cell
 
     @property
     def basis(self) -> BasisName:
@@ -70,15 +70,15 @@ def contents(model: Model) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the settings that a model's file holds."""
     parts = _parts(model._basis, model.pixel_coefficients, model.pair_coefficients, model._sizer)
     settings = {name: getattr(model, name) for name in ("basis", "diameter", "channel", "inverted")}
-    return storage.flatten(parts), {"task": "cells", "smallest": model._smallest, **settings}
+    settings |= {"smallest": model._smallest, "conviction": model._conviction}
+    return storage.flatten(parts), {"task": "cells", **settings}
 
 
 def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
-    key = jax.random.key(0)
-    sizer = SizeNetwork(key) if with_sizer else None
+    sizer = SizeNetwork(None) if with_sizer else None
     if name == "angular":
         return _parts(None, jnp.zeros((1, 1)), jnp.zeros(74), sizer)
-    basis = NeuralBasis(FeatureNetwork(key)) if name == "neural" else FilterBasis()
+    basis = NeuralBasis(FeatureNetwork(None)) if name == "neural" else FilterBasis()
     return _parts(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count), sizer)
 
 
@@ -95,8 +95,8 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> Model:
         name
     ]
     coefficients = parts["pixel_coefficients"], parts["pair_coefficients"]
-    inverted, smallest = bool(settings["inverted"]), float(settings["smallest"])
-    return Model(basis, *coefficients, diameter, channel, inverted, parts["sizer"], smallest)
+    inverted, least = bool(settings["inverted"]), (settings["smallest"], settings.get("conviction",0))
+    return Model(basis, *coefficients, diameter, channel, inverted, parts["sizer"], *map(float, least))
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Pack the figure's connected components onto square pages, so that no work goes to the ground."""
 
-from collections.abc import Iterator
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from jaxbind.tasks.cells.tiles import cover
 
 _SIDE = 96
 _MARGIN = 12  # px that the pieces of a component larger than a page overlap: a stencil's reach
+_STEP = 3  # px; a page's room is a grid of such blocks, held as the bits of one integer
+_BLOCKS = _SIDE // _STEP
+_OPEN = 8  # pages that a piece is tried on
 
 
 class Page(NamedTuple):
@@ -23,8 +27,33 @@ def _blank() -> Page:
     return Page(*(np.zeros((_SIDE, _SIDE), kind) for kind in (np.int32, np.int32, bool)))
 
 
-def pack(components: Integer[np.ndarray, "h w"]) -> Iterator[Page]:
-    """Lay the components' bounding boxes in shelves, the tallest first."""
+@functools.cache
+def _corners(h: int, w: int) -> int:
+    """The blocks at which a box of this size can begin."""
+    row = (1 << (_SIDE - w) // _STEP + 1) - 1
+    return sum(row << y * _BLOCKS for y in range((_SIDE - h) // _STEP + 1))
+
+
+def _place(taken: list[int], shown: Bool[np.ndarray, "h w"]) -> tuple[int, int, int]:
+    """The first page, row and column with room for these pixels, which is then taken."""
+    y, x = np.nonzero(shown)
+    blocks = np.flatnonzero(np.bincount(y // _STEP * _BLOCKS + x // _STEP)).tolist()
+    page, free = max(len(taken) - _OPEN, 0) - 1, 0
+    while not free:
+        page += 1
+        taken += [0] * (page == len(taken))
+        clashes = functools.reduce(operator.or_, (taken[page] >> block for block in blocks))
+        free = _corners(*shown.shape) & ~clashes
+    first = (free & -free).bit_length() - 1
+    taken[page] |= sum(1 << block for block in blocks) << first
+    return page, first // _BLOCKS * _STEP, first % _BLOCKS * _STEP
+
+
+def pack(components: Integer[np.ndarray, "h w"], boxes: bool = False) -> list[Page]:
+    """Fit the components into each other's gaps, the largest first.
+
+    With `boxes`, each brings along the whole of its bounding box.
+    """
     index = np.arange(components.size, dtype=np.int32).reshape(components.shape)
     pieces = [
         (index[box][tile.window], components[box][tile.window] == number, tile.core)
@@ -33,17 +62,14 @@ def pack(components: Integer[np.ndarray, "h w"]) -> Iterator[Page]:
         for tile in cover(index[box].shape, _SIDE, _MARGIN)
     ]
     pieces = [piece for piece in pieces if piece[1][piece[2]].any()]
-    page, x, y, shelf = _blank(), 0, 0, 0
-    for number, (source, member, core) in enumerate(sorted(pieces, key=lambda p: -len(p[0])), 1):
-        h, w = source.shape
-        if x + w > _SIDE:
-            x, y, shelf = 0, y + shelf, 0
-        if y + h > _SIDE:
-            yield page
-            page, x, y, shelf = _blank(), 0, 0, 0
-        place = slice(y, y + h), slice(x, x + w)
-        page.source[place], page.piece[place] = source, number * member
-        page.core[place][core] = member[core]
-        x, shelf = x + w, max(shelf, h)
-    if pieces:
-        yield page
+    pages: list[Page] = []
+    taken: list[int] = []
+    for number, (source, member, core) in enumerate(sorted(pieces, key=lambda p: -p[0].size), 1):
+        shown = member | boxes
+        which, y, x = _place(taken, shown)
+        if which == len(pages):
+            pages.append(_blank())
+        page, place = pages[which], (slice(y, y + len(source)), slice(x, x + source.shape[1]))
+        page.source[place][shown], page.piece[place][member] = source[shown], number
+        page.core[place][core] |= member[core]
+    return pages

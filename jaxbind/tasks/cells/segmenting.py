@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer
 from scipy import ndimage
-from skimage import measure
 from tqdm import tqdm
 
+from jaxbind._traces import kept_jit
+from jaxbind.features.network import FIGURE
 from jaxbind.interactions.cells import CellBasis
 from jaxbind.tasks.cells import angular, grouping, tiles
 from jaxbind.tasks.cells.cleaning import real_cells
@@ -22,12 +22,12 @@ _SURE = 0.5  # margins by which a cell must beat the ground, on average; debris 
 Grouper = Callable[[grouping.Graph], np.ndarray]
 
 
-@eqx.filter_jit
+@kept_jit
 def describe(basis: CellBasis, image: ArrayLike, inside: ArrayLike) -> Array:
     return basis.describe(jnp.asarray(image), jnp.asarray(inside))
 
 
-@eqx.filter_jit
+@kept_jit
 def _analyse(
     basis: CellBasis, coefficients: Array, image: ArrayLike, inside: ArrayLike
 ) -> tuple[Array, Array]:
@@ -43,9 +43,18 @@ def analyse(
     return np.array(ground)[:h, :w], np.asarray(features)[:, :h, :w]
 
 
+def convictions(
+    odds: Float[np.ndarray, "h w"], labels: Integer[np.ndarray, "h w"]
+) -> Float[np.ndarray, " labels"]:
+    """How sure the network is of each cell: its positive log-odds of figure, averaged with
+    themselves as weights, so that the width of the outline does not matter."""
+    cells, odds = labels.ravel(), np.maximum(odds.ravel(), 0)
+    return np.bincount(cells, odds**2) / (np.bincount(cells, odds) + 1e-9)
+
+
 def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
     """Give each cell the ground that it alone encloses, in place."""
-    gaps = np.asarray(measure.label(labels == 0, connectivity=1))
+    gaps = grouping.components(labels == 0)
     for number, box in enumerate(ndimage.find_objects(gaps), 1):
         if all(
             side.start > 0 and side.stop < size for side, size in zip(box, gaps.shape, strict=True)
@@ -60,6 +69,7 @@ def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
 def _cells_of_tile(
     model: Model, tile: np.ndarray, grouper: Grouper
 ) -> tuple[np.ndarray, np.ndarray]:
+    features = None
     if model._basis is None:
         labels = angular.bind(model.pair_coefficients, float(model.pixel_coefficients[0, 0]), tile)
         ground = np.where(labels > 0, -1.0, 1.0)
@@ -70,7 +80,8 @@ def _cells_of_tile(
         )
     areas = np.bincount(labels.ravel())
     keep = areas >= model._smallest
-    if model.basis == "neural":
+    if features is not None and model.basis == "neural":
+        keep &= convictions(features[FIGURE], labels) >= model._conviction
         keep &= np.bincount(labels.ravel(), np.maximum(ground, -1).ravel()) < -_SURE * areas
     labels = labels * keep[labels]
     _fill_holes(labels, ground)

@@ -1,11 +1,11 @@
 """Estimate the typical cell's diameter."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
+from jaxbind._traces import kept_jit
 from jaxbind.features.network import STRIDE, SizeNetwork
 from jaxbind.tasks.cells import tiles
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, halve
@@ -16,7 +16,7 @@ _MOST_WINDOWS = 6  # at each level
 _FIELD = 1536  # px; of a larger image, the brightest part of this size is read
 
 
-@eqx.filter_jit
+@kept_jit
 def _read(network: SizeNetwork, image: ArrayLike, inside: ArrayLike) -> Array:
     return network(jnp.asarray(image), jnp.asarray(inside))
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from jaxbind.dynamics import clm
+from jaxbind.features.network import FIGURE
 from jaxbind.interactions import FigureGround, Rings
 from jaxbind.interactions.cells import RADII, CellBasis, FilterBasis
 from jaxbind.interactions.rings import PairTerms
@@ -27,11 +28,13 @@ from jaxbind.tasks.cells import angular, tiles
 from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import BasisName, Model
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER
-from jaxbind.tasks.cells.segmenting import analyse, describe
+from jaxbind.tasks.cells.segmenting import analyse, convictions, describe
 from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, gather, sample_size
 from jaxbind.tasks.resampling import nearest
 
 _CORE_DEPTH = 2  # px between a cell's outline and its core
+_CONVICTION = 2.6  # below this, more than half of DSB 2018's groups are no nucleus
+_MOST_JUDGED = 8  # images
 
 
 class _Settings(NamedTuple):
@@ -41,7 +44,7 @@ class _Settings(NamedTuple):
 
 
 # Chosen on DSB 2018 training images and simulated tissue.
-SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(300.0, 2000.0, 3.0)}
+SETTINGS = {"filters": _Settings(50.0, 300.0, 1.0), "neural": _Settings(300.0, 2000.0, 1.5)}
 
 
 def _patches(
@@ -122,6 +125,18 @@ def _at_scale(labelled: Iterable[Labelled], zoom: float, name: BasisName) -> lis
     return [(image, nearest(mask, image.shape)) for image, mask in scaled]
 
 
+def _least_conviction(model: Model, labelled: Sequence[Labelled]) -> float:
+    """What the network must think of a new cell: less, if it is unsure of the labelled ones."""
+    found = []
+    for image, mask in labelled[:_MOST_JUDGED]:
+        for window, _ in tiles.cover(image.shape):
+            if (mask[window] > 0).any():
+                odds = analyse(model._basis, model.pixel_coefficients, image[window])[1][FIGURE]  # pyright: ignore[reportArgumentType]
+                cells = np.unique(np.append(mask[window].clip(0), 0), return_inverse=True)[1]
+                found.extend(convictions(odds, cells[:-1].reshape(odds.shape))[1:])
+    return min(_CONVICTION, 0.65 * float(np.percentile(found, 25))) if found else 0.0
+
+
 def lateral_stage(
     labelled: Sequence[Labelled],
     diameter: float,
@@ -161,6 +176,8 @@ def lateral_stage(
             ).learn(method)
         )
     model = Model(basis, jnp.stack(rows), pair_prior, diameter)
+    if name == "neural":
+        model = dataclasses.replace(model, _conviction=_least_conviction(model, labelled))
     evidence = pair_evidence(basis, model.pixel_coefficients, labelled, settings.across, keep)
     return model, Stage(
         evidence,

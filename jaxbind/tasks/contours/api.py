@@ -23,6 +23,7 @@ from jaxbind.tasks.batch import Inputs, Outcome, Report, process
 from jaxbind.tasks.contours import linking, network, stages, superpixels
 
 _MOST_PIXELS, _LONGEST = 170_000, 1200  # of the working image: about the size that was learned from
+_MOST_ZOOM = 3
 
 
 class Model(storage.Stored):
@@ -47,13 +48,20 @@ def _working(rgb: np.ndarray) -> np.ndarray:
     return resampling.resample(rgb, resampling.within(rgb.shape, _MOST_PIXELS, _LONGEST))
 
 
+def _superpixels(rgb: np.ndarray, lateral: Array) -> tuple[np.ndarray, superpixels.Graph]:
+    """A small picture is enlarged first, or its objects would pass for markings."""
+    rgb = _working(rgb)
+    h, w, _ = rgb.shape
+    zoom = int(np.clip(min((_MOST_PIXELS / (h * w)) ** 0.5, _LONGEST / max(h, w)), 1, _MOST_ZOOM))
+    return superpixels.describe(resampling.resample(rgb, (zoom * h, zoom * w)), lateral)
+
+
 def _learned(rgb: np.ndarray, model: Model, detail: float) -> Segmentation:
-    parts, graph = superpixels.describe(_working(rgb), model.lateral)
+    parts, graph = _superpixels(rgb, model.lateral)
     hierarchy, count = stages.climb(graph, model.coefficients, detail), len(graph.regions)
-    labels = resampling.enlarge(
-        superpixels.straighten(hierarchy.regions[stages.SHOWN][parts]), rgb.shape
-    )
-    parts = resampling.enlarge(parts, rgb.shape)
+    labels = superpixels.straighten(hierarchy.regions[stages.SHOWN][parts])
+    restore = resampling.nearest if len(parts) > len(rgb) else resampling.enlarge
+    labels, parts = restore(labels, rgb.shape), restore(parts, rgb.shape)
     y, x, _, a, b = superpixels.borders(parts)
     strength = sparse.csr_array((hierarchy.strength, graph.ends), shape=(count, count))
     edges = np.zeros(parts.shape, np.float32)
@@ -183,7 +191,7 @@ def learn(
     check_shape(weights, (7, 7, 8, 8), "lateral")
     lessons = []
     for rgb, people in options.labelled(images, masks, stacks=True):
-        parts, graph = superpixels.describe(_working(rgb), weights)
+        parts, graph = _superpixels(rgb, weights)
         small = [
             resampling.nearest(mask, parts.shape) for mask in people.reshape(-1, *rgb.shape[:2])
         ]

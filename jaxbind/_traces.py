@@ -1,0 +1,65 @@
+"""Keep traced functions on disk. JAX's own cache keeps only what it compiles from them, and
+tracing anew would be a third of a command's time on one image."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import export
+
+from jaxbind.io.files import writing
+
+
+@functools.cache
+def _circumstances() -> str:
+    """What a trace depends on beside its arguments: our code, the libraries and JAX's options."""
+    files = ((path, path.stat()) for path in sorted(Path(__file__).parent.rglob("*.py")))
+    code = [(path, status.st_size, status.st_mtime_ns) for path, status in files]
+    return repr([code, jax.__version__, eqx.__version__, jax.default_backend(), jax.config.values])
+
+
+def _kept(path: Path, trace: Callable[[], export.Exported]) -> export.Exported:
+    """A file that cannot be read or written costs time, nothing else."""
+    with contextlib.suppress(OSError):
+        data = path.read_bytes()
+        if hashlib.sha256(data[32:]).digest() == data[:32]:
+            return export.deserialize(bytearray(data[32:]))
+    data = trace().serialize()
+    with contextlib.suppress(OSError), writing(path) as partial:
+        partial.write_bytes(hashlib.sha256(data).digest() + data)
+    return export.deserialize(data)
+
+
+def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit` for a function that returns arrays, and whose other arguments are
+    modules or plain functions. Only the `jaxbind` program, which names a folder, keeps traces."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.cache
+    def restored(folder: str, tree: Any, kinds: tuple) -> Callable[..., Any]:
+        def flat(*arrays: Any) -> Any:
+            each = iter(arrays)
+            return function(*tree.unflatten(k if callable(k) else next(each) for k in kinds))
+
+        names = [(k.__module__, k.__qualname__) if callable(k) else k for k in (function, *kinds)]
+        name = hashlib.sha256(repr([names, tree, _circumstances()]).encode()).hexdigest()
+        shapes = [kind for kind in kinds if not callable(kind)]
+        path = Path(folder, f"{function.__name__}-{name}.trace")
+        return jax.jit(_kept(path, lambda: export.export(jax.jit(flat))(*shapes)).call)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not (folder := os.environ.get("_JAXBIND_TRACES")):
+            return jitted(*arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        kinds = (x if callable(x) else jax.ShapeDtypeStruct(np.shape(x), x.dtype) for x in leaves)
+        return restored(folder, tree, tuple(kinds))(*(x for x in leaves if not callable(x)))
+
+    return call
