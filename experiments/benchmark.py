@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import baselines
@@ -20,7 +21,7 @@ from skimage import data
 
 import jaxbind
 from jaxbind import clm
-from jaxbind.interactions import Angular, Dense, Stencil
+from jaxbind.interactions import Angular, Dense, Stencil, WithGround
 from jaxbind.interactions.rings import ring_offsets
 from jaxbind.learning import Example, PaperConditions, fit, stack
 from jaxbind.tasks.cells import angular, grouping, segmenting, tiles
@@ -33,7 +34,7 @@ parser.add_argument("data", type=Path, help="dsb2018/test")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
 args = parser.parse_args()
 scratch = tempfile.TemporaryDirectory()
-work, key = Path(scratch.name), jax.random.key(0)
+work = Path(scratch.name)
 # A child inherits the peak memory of the process that it is forked from, so a small one starts it.
 LAUNCHER = (
     "import resource, subprocess, sys, time; start = time.perf_counter(); "
@@ -74,9 +75,10 @@ def folder() -> None:
     ours = min(command("the folder, filled cache", *segment) for _ in range(2))
     labelled = datasets.read(args.data)
     network = CPnet([2, 32, 64, 128, 256], 3, 3, mkldnn=False).eval()
-    inputs = [
-        torch.rand(1, 2, *(size + -size % 16 for size in image.shape)) for image, _ in labelled
-    ]
+    # Channels last is faster here than either PyTorch's default or Cellpose's MKL-DNN mode.
+    network = network.to(memory_format=torch.channels_last)
+    shapes = ([size + -size % 16 for size in image.shape] for image, _ in labelled)
+    inputs = [torch.rand(1, *shape, 2).permute(0, 3, 1, 2) for shape in shapes]
     with torch.inference_mode():
         network(inputs[0])
         theirs = timed(lambda: [network(image) and None for image in inputs])
@@ -106,48 +108,58 @@ def start() -> None:
 
 
 @numba.njit(fastmath=True)
-def asynchronous(f: np.ndarray, x: np.ndarray, coupling: float, inhibitions: np.ndarray) -> None:
+def asynchronous(
+    f: np.ndarray, ground: float, x: np.ndarray, coupling: float, inhibitions: np.ndarray
+) -> None:
     """The slides' update, in place, on x shaped (layers, features); a sweep for each inhibition."""
     layers, n = x.shape
     for inhibition in inhibitions:
         for _ in range(n * layers):
             r, layer = np.random.randint(n), np.random.randint(layers)
-            own = x[layer, r]
-            drive = coupling * (1 - x[:, r].sum() + own) + np.dot(f[r], x[layer]) - f[r, r] * own
-            x[layer, r] = max(0.0, drive / (coupling - f[r, r] + inhibition))
+            own, itself = x[layer, r], f[r, r] if layer else ground
+            lateral = np.dot(f[r], x[layer]) - itself * own if layer else 0.0
+            drive = coupling * (1 - x[:, r].sum() + own) + lateral
+            x[layer, r] = max(0.0, drive / (coupling - itself + inhibition))
+
+
+def ring_patch(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return jaxbind.synthetic.tissue(seed, (40, 40), stain="ring", diameter=12, density=0.6)
 
 
 def solver() -> None:
-    labels = jaxbind.synthetic.tissue(0, (40, 40), diameter=12, density=0.6)[1].ravel()
-    places, rng = np.indices((40, 40)).reshape(2, -1).T, np.random.default_rng(0)
-    near = np.exp(-np.sum((places[:, None] - places[None]) ** 2, 2) / 30)
-    noise = rng.standard_normal((1600, 1600))
-    f = np.float32(
-        near * (np.where(labels[:, None] == labels[None], 1, -1) + noise + noise.T) - 0.01
-    )
-    interaction = Dense(f)
-
-    def energy(layers: np.ndarray) -> float:
-        return float(clm.energy(interaction, jax.nn.one_hot(layers, 21)))
-
-    fast = clm.Projected(steps=40, momentum=0.85)
-    solve = lambda: clm.solve(interaction, 21, key, solver=fast).labels  # noqa: E731
-    reached, ours = energy(solve()), timed(solve, 5)
-    print(f"Projected, 1,600 × 21: {ours:.3f} s to energy {reached:.0f}")
+    """Both solvers get the paper's learned interaction as a matrix, its top eigenvalue, and the
+    same annealing. Energies are means over five starts."""
+    lessons = map(list, zip(ring_patch(0), ring_patch(1), strict=True))
+    c = jaxbind.learn(*lessons, basis="angular", diameter=12).pair_coefficients
+    basis = Angular(jnp.asarray(angular.edges(prepare(ring_patch(2)[0]))[0]), angular.REACH)
+    f = np.array(basis.interaction(c).apply(jnp.eye(1600, 1601, 1))[:, 1:])
+    interaction, rng = WithGround(Dense(f), c[1]), np.random.default_rng(0)
     coupling, top = 1.1 * np.maximum(f, 0).sum(1).max(), np.linalg.eigvalsh(f)[-1]
-    for sweeps in (1, 25, 100, 400, 1600):
-        x, schedule = (
-            np.float32(rng.uniform(0.8, 1.2, (21, 1600)) / 21),
-            top * np.linspace(1, -0.4, sweeps).clip(0),
-        )
-        seconds = timed(lambda x=x, schedule=schedule: asynchronous(f, x, coupling, schedule))
-        if sweeps > 1:
-            print(
-                f"Numba, {sweeps} sweeps: {seconds / ours:.0f} ×, to {energy(x.argmax(0)):.0f}",
-                flush=True,
-            )
-            if energy(x.argmax(0)) <= reached:
-                break
+    annealing = clm.Annealing(start=0.5, scale=top)
+
+    def ours(steps: int) -> np.ndarray:
+        fast = clm.Projected(steps=steps, momentum=0.9, annealing=annealing)
+        return clm.solve(interaction, 21, jax.random.key(rng.integers(99)), solver=fast).labels
+
+    def theirs(sweeps: int) -> np.ndarray:
+        x = np.float32(rng.uniform(0.8, 1.2, (21, 1600)) / 21)
+        schedule = top * np.asarray(annealing(np.arange(sweeps) / sweeps))
+        asynchronous(f, float(c[1]), x, coupling, schedule)
+        return x.argmax(0)
+
+    for name, solve, lengths in (
+        ("Projected", ours, (30, 40, 60, 120)),
+        ("Numba", theirs, (25, 50, 100, 200)),
+    ):
+        for length in lengths:
+            ends = [jax.nn.one_hot(solve(length), 21) for _ in range(5)]
+            energy = np.mean([clm.energy(interaction, x) for x in ends])
+            seconds = timed(partial(solve, length), 2)
+            print(f"{name}, {length} steps: {seconds:.3f} s to energy {energy:.0f}", flush=True)
+    stencil_rate(rng)
+
+
+def stencil_rate(rng: np.random.Generator) -> None:
     stencil, x = (
         Stencil(rng.random((20, 256, 256)), ring_offsets(grouping.RADII)),
         jnp.ones((256**2, 8)),
@@ -178,7 +190,7 @@ def large() -> None:
 
 
 def learning() -> None:
-    patches = [jaxbind.synthetic.tissue(n, (40, 40), stain="ring", diameter=12) for n in range(2)]
+    patches = [ring_patch(0), ring_patch(1)]
     bases = [Angular(jnp.asarray(angular.edges(image)[0]), angular.REACH) for image, _ in patches]
     examples = stack(
         [Example(b, mask.ravel(), ground=True) for b, (_, mask) in zip(bases, patches, strict=True)]

@@ -10,7 +10,7 @@ from jaxbind import comparison
 
 SIZES = {
     "quick": {"counts": (1, 4), "seeds": 2, "steps": 10, "held_out": 1},
-    "laptop": {"steps": 30, "held_out": 2},
+    "laptop": {"steps": 60, "held_out": 4},
     "full": {"steps": 300, "held_out": 16},
 }
 BASES = ["angular", "filters", "neural"]

@@ -22,7 +22,9 @@ pictures = {
     "oscillate": drawings.segment(scene).labels,
     "contours": plots.regions(photograph, contours.segment(photograph).labels),
 }
-figure, axes = plt.subplots(1, 4, figsize=(12, 2.95), width_ratios=[1, 1, 1, 1.5], layout="constrained")
+figure, axes = plt.subplots(
+    1, 4, figsize=(12, 2.95), width_ratios=[1, 1, 1, 1.5], layout="constrained"
+)
 for panel, (name, picture) in zip(axes, pictures.items(), strict=True):
     panel.imshow(picture, cmap="inferno")
     panel.set(title=f"jaxbind {name}", xticks=[], yticks=[])

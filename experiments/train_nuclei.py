@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 import jaxbind
 from jaxbind.features.network import FeatureNetwork, SizeNetwork
-from jaxbind.interactions.cells import RADII, NeuralBasis
+from jaxbind.interactions.cells import NeuralBasis
 from jaxbind.metrics import score_labels
 from jaxbind.tasks.cells import finetuning, pretraining, size_training, teaching
 from jaxbind.tasks.cells.cleaning import prepare
@@ -82,9 +82,7 @@ def finish(network: FeatureNetwork, name: str) -> jaxbind.Model:
         basis = NeuralBasis(network)
         blank = jaxbind.Model(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count))
         model = teaching.teach(scaled, WORKING_DIAMETER, "neural", "qco", blank)
-        # Validation favours a little more attraction, in each ring's constant term, than QCO gives.
-        pairs = model.pair_coefficients.at[:: basis.pair_count // len(RADII)].add(0.15)
-        dataclasses.replace(model, pair_coefficients=pairs, diameter=None, _sizer=sizer).save(path)
+        dataclasses.replace(model, diameter=None, _sizer=sizer).save(path)
     model = jaxbind.load_model(path)
     score = score_labels((mask, jaxbind.segment(image, model)) for image, mask in validation)
     print(f"{path}, on {len(validation)} validation images:\n{score}", flush=True)

@@ -54,7 +54,9 @@ class Trial(NamedTuple):
 
 
 def _images(seed: int, count: int, side: int) -> list[Labelled]:
-    made = (tissue(1000 * seed + i, (side, side), stain="ring", density=0.55) for i in range(count))
+    """So dim that the bases fail on some cells: in good light every learner finds all."""
+    options: dict[str, Any] = {"stain": "ring", "density": 0.6, "photons": 7}
+    made = (tissue(1000 * seed + i, (side, side), **options) for i in range(count))
     return [(prepare(image), mask) for image, mask in made]
 
 
@@ -86,7 +88,7 @@ def compare(
 ) -> Iterator[Trial]:
     """Tune each learner on images of its own, then yield a trial for each number of images.
 
-    Training images are 88 px wide and hold about 13 cells. `held_out` images of 104 px are scored
+    Training images are 88 px wide and hold about 15 cells. `held_out` images of 104 px are scored
     for each seed. Seeds run under one `vmap`.
     """
     prior = load_model() if basis == "neural" else None

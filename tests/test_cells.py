@@ -1,5 +1,7 @@
 """The main job from Python, on simulated images."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -61,6 +63,14 @@ def test_a_few_labelled_cells_teach_a_wider_outline(clean):
     partial = np.where(np.arange(100)[:, None] < 60, wider(mask), -1)
     labels = jaxbind.segment(IMAGE, jaxbind.learn(image, partial, diameter=20))
     assert ap(wider(MASK), labels, 0.75) > ap(wider(MASK), clean, 0.75) + 0.2
+
+
+def test_cells_that_the_network_doubts_are_kept_once_they_are_labelled():
+    images, masks = lessons(2, stain="ring", photons=3)
+    model = jaxbind.learn(images, masks)
+    strict = dataclasses.replace(model, _conviction=jaxbind.load_model()._conviction)
+    found, fewer = (jaxbind.segment(images[0], each) for each in (model, strict))
+    assert ap(masks[0], found) > ap(masks[0], fewer)
 
 
 def test_dark_cells_and_the_channel_are_remembered():

@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import subprocess
 import sys
 
@@ -112,6 +113,23 @@ def test_a_stack_says_so(run):
     tifffile.imwrite("t.tif", planes, imagej=True, metadata={"axes": "TYX"})
     assert "TYX stack, segmented plane by plane" in run("segment t.tif --out out")[2]
     assert jaxbind.io.read_image("out/t_labels.tif").axes == "TYX"
+
+
+def test_the_program_keeps_its_traces_and_survives_damaged_ones(workspace, tmp_path):
+    def labels():
+        command = [sys.executable, "-m", "jaxbind", "segment", "images/a.tif", "--out", "out"]
+        subprocess.run(command, check=True, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": "kept"})
+        return tifffile.imread("out/a_labels.tif")
+
+    first = labels()
+    damaged, *whole = (tmp_path / "kept").glob("*.trace")
+    size, times = damaged.stat().st_size, [path.stat().st_mtime_ns for path in whole]
+    damaged.write_bytes(damaged.read_bytes()[:999])
+    assert (labels() == first).all()
+    assert jaxbind.score(jaxbind.segment("images/a.tif"), first).ap(0.9) == 1
+    assert damaged.stat().st_size == size
+    assert times
+    assert times == [path.stat().st_mtime_ns for path in whole]
 
 
 def test_help_does_not_import_jax():

@@ -146,3 +146,11 @@ def test_own_points_under_jit_vmap_and_grad():
 def test_bad_arguments_say_what_to_change(arguments, message):
     with pytest.raises(ValueError, match=message):
         clm.solve(Dense(planted(0)[0]), 3, KEY, **arguments)
+
+
+@pytest.mark.parametrize("solver", [clm.Projected(), clm.LinearThreshold(), clm.Asynchronous()])
+def test_a_bias_chooses_the_layer_of_a_group(solver):
+    f = Dense(np.kron(2 * np.eye(2) - 1, np.ones((3, 3))) - np.eye(6))
+    bias = jnp.zeros((6, 3)).at[0, 2].set(1.0).at[5, 0].set(1.0)
+    labels = clm.solve(f, 3, jax.random.key(0), solver=solver, bias=bias).labels
+    assert labels.tolist() == [2, 2, 2, 0, 0, 0]

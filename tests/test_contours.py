@@ -86,11 +86,11 @@ def test_only_what_moves_is_chosen():
 
 def test_collinear_weights_close_a_gap():
     image = np.zeros((96, 96, 3), np.float32)
-    image[48, 5:44] = image[48, 51:90] = 1
+    image[46:49, 5:44] = image[46:49, 49:90] = 1
     strong = macrocolumn.Constants(kappa=np.float32(12))
     found = contours.complete(image, contours.collinear_weights(), KEY, strong)
-    assert not found.edges.kept[46:51, 47].any()
-    assert found.found[46:51, 47].any()
+    assert not found.edges.kept[43:52, 46].any()
+    assert found.found[43:52, 46].any()
     assert not found.found[:40].any()
 
 
@@ -131,3 +131,16 @@ def test_learning_to_ignore_a_border(tmp_path):
     wanted = [1 * (truth == 2) for truth in truths]
     contours.learn(images * 8, wanted * 8).save(tmp_path / "m")
     assert matched_accuracy(wanted[0], contours.segment(shapes(5)[0], tmp_path / "m").labels) > 0.95
+
+
+def test_descent_learns_to_drop_edges_that_are_no_contours():
+    start, truth = np.zeros((1, 16, 16, 9), np.float32), np.zeros((1, 16, 16))
+    start[..., 8] = 0.3
+    start[0, 4, :, 0] = start[0, 11, ::5, 4] = 0.33
+    truth[0, 4] = 1
+
+    def lead(weights):
+        activity = macrocolumn.run(start[0], weights, KEY)
+        return activity[4, :, 0].mean() - activity[11, ::5, 4].mean()
+
+    assert lead(contours.descend(start, truth, 10)) > lead(0.5 * contours.collinear_weights())

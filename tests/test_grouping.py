@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import ndimage
 from skimage import measure
 
@@ -32,11 +33,18 @@ def test_merge_mends_cut_cells_and_joins_no_two():
     assert score_labels([(mask, merged)]).ap(0.9) == 1
 
 
-def test_each_pixel_of_the_figure_is_core_on_one_page():
-    packed = pages.pack(measure.label(CROWD > 0, connectivity=1))
+@pytest.mark.parametrize("boxes", [False, True])
+@pytest.mark.parametrize("parts", [CROWD, measure.label(CROWD > 0, connectivity=1)])
+def test_pages_hold_each_pixel_once_with_its_neighbours(parts, boxes):
+    packed = pages.pack(parts, boxes)
     cores = np.concatenate([page.source[page.core] for page in packed])
     assert sorted(cores) == list(np.flatnonzero(CROWD))
     assert len(packed) > 1
+    for page in packed:
+        for number, box in enumerate(ndimage.find_objects(page.piece), 1):
+            if box is not None:
+                y, x = np.nonzero((page.piece[box] == number) | boxes)
+                assert np.ptp(page.source[box][y, x] - y * CROWD.shape[1] - x) == 0
 
 
 def test_cells_across_seams_are_whole_and_counted_once():

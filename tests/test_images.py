@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from jaxbind import InputError
-from jaxbind.io import read_image, write_labels
+from jaxbind.io import read_image, read_picture, write_labels
 
 GREY = np.random.default_rng(0).integers(0, 256, (20, 30), np.uint8)
 OTHER, BLACK, DEEP = GREY[::-1], 0 * GREY, GREY.astype(np.uint16) * 251
@@ -197,3 +197,16 @@ def test_what_is_not_read_says_why(tmp_path):
     }.items():
         with pytest.raises(InputError, match=message):
             read_image(tmp_path / name)
+
+
+def test_pictures_are_read_as_they_are_shown(tmp_path):
+    rgb = np.random.default_rng(0).integers(0, 100, (6, 7, 3), np.uint8)
+    alpha = np.uint8(255 * (np.arange(42).reshape(6, 7) > 9))
+    Image.fromarray(np.dstack([rgb, alpha])).save(tmp_path / "a.png")
+    shown = np.where(alpha[..., None], rgb / 255, 1)
+    np.testing.assert_allclose(read_picture(tmp_path / "a.png"), shown, atol=1e-6)
+    np.testing.assert_allclose(read_picture(rgb, 1), rgb[..., [1, 1, 1]] / 255, atol=1e-6)
+    deep = read_picture(1000 + 7 * rgb[..., 0].astype(np.uint16))
+    assert (deep.shape, deep.min(), deep.max()) == ((6, 7, 3), 0, 1)
+    with pytest.raises(InputError, match="is a stack"):
+        read_picture(np.zeros((9, 20, 20)))

@@ -12,6 +12,8 @@ from jaxbind.interactions import (
     Constant,
     Dense,
     FigureGround,
+    Links,
+    Matrices,
     Rings,
     SelfCoupling,
     Stencil,
@@ -98,8 +100,10 @@ def product_terms(first, middle, second, offset, ring):
         Angular(jnp.array(rng.uniform(0, 6, (4, 5))), reach=3.0),
         Rings(jnp.array(rng.normal(size=(2, 4, 5))), product_terms, (1, 3)),
         FigureGround(jnp.array(rng.normal(size=(3, 20)))),
+        Matrices([jnp.array(m + m.T) for m in rng.normal(size=(3, 20, 20))]),
+        Links(jnp.array([[0, 3, 7, 5], [4, 1, 19, 5]]), jnp.array(rng.normal(size=(3, 4))), 20),
     ],
-    ids=["angular", "rings", "figure-ground"],
+    ids=["angular", "rings", "figure-ground", "matrices", "links"],
 )
 def test_fast_forms_of_a_basis_equal_the_generic_ones(basis):
     x = jnp.array(np.eye(2)[rng.integers(2, size=20)] * rng.random((20, 1)))

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 from scipy import ndimage
-from skimage import measure
 
 from jaxbind.dynamics import clm
 from jaxbind.interactions import Angular
 from jaxbind.learning import Conditions, Example, PairConditions, PaperConditions, Rows
-from jaxbind.tasks.cells import tiles
+from jaxbind.tasks.cells import grouping, tiles
 from jaxbind.tasks.cells.stages import PATCH, Labelled, Stage, cut, gather
 
 DIAMETER = 12.0  # px; about ten cells fit a patch, as in the paper
@@ -84,8 +83,8 @@ def stage(labelled: Sequence[Labelled], threshold: float, keep: int) -> Stage:
     """The problem for the 74 coefficients."""
     patches = (
         (features, _numbered(labels))
-        for image, mask in labelled
-        for features, labels in cut(edges(image), np.where(edges(image)[1] > threshold, mask, -1))
+        for planes, mask in ((edges(image), mask) for image, mask in labelled)
+        for features, labels in cut(planes, np.where(planes[1] > threshold, mask, -1))
     )
     prior = jnp.zeros(74).at[0].set(_INHIBITION)
     return Stage(
@@ -119,6 +118,4 @@ def bind(
     layers = (
         np.asarray(_bind(coefficients, orientation, strengths)) if strengths.any() else 0 * inside
     )
-    return np.asarray(
-        measure.label(np.maximum(layers, 0)[: len(tile), : tile.shape[1]], connectivity=1)
-    )
+    return grouping.components(np.maximum(layers, 0)[: len(tile), : tile.shape[1]])

@@ -70,8 +70,9 @@ def contents(model: Model) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the settings that a model's file holds."""
     parts = _parts(model._basis, model.pixel_coefficients, model.pair_coefficients, model._sizer)
     settings = {name: getattr(model, name) for name in ("basis", "diameter", "channel", "inverted")}
-    settings |= {"smallest": model._smallest, "conviction": model._conviction}
-    return storage.flatten(parts), {"task": "cells", **settings}
+    if model.basis == "neural":
+        settings["conviction"] = model._conviction
+    return storage.flatten(parts), {"task": "cells", "smallest": model._smallest, **settings}
 
 
 def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
@@ -95,8 +96,9 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> Model:
         name
     ]
     coefficients = parts["pixel_coefficients"], parts["pair_coefficients"]
-    inverted, least = bool(settings["inverted"]), (settings["smallest"], settings.get("conviction",0))
-    return Model(basis, *coefficients, diameter, channel, inverted, parts["sizer"], *map(float, least))
+    least = float(settings["smallest"]), float(settings.get("conviction", 0))
+    inverted = bool(settings["inverted"])
+    return Model(basis, *coefficients, diameter, channel, inverted, parts["sizer"], *least)
 
 
 @functools.cache

@@ -125,15 +125,15 @@ def _at_scale(labelled: Iterable[Labelled], zoom: float, name: BasisName) -> lis
     return [(image, nearest(mask, image.shape)) for image, mask in scaled]
 
 
-def _least_conviction(model: Model, labelled: Sequence[Labelled]) -> float:
+def _least_conviction(basis: CellBasis, labelled: Sequence[Labelled]) -> float:
     """What the network must think of a new cell: less, if it is unsure of the labelled ones."""
     found = []
     for image, mask in labelled[:_MOST_JUDGED]:
         for window, _ in tiles.cover(image.shape):
             if (mask[window] > 0).any():
-                odds = analyse(model._basis, model.pixel_coefficients, image[window])[1][FIGURE]  # pyright: ignore[reportArgumentType]
-                cells = np.unique(np.append(mask[window].clip(0), 0), return_inverse=True)[1]
-                found.extend(convictions(odds, cells[:-1].reshape(odds.shape))[1:])
+                odds = analyse(basis, jnp.zeros(basis.pixel_shape), image[window])[1][FIGURE]
+                cells = np.searchsorted(np.union1d(mask[window].clip(0), 0), mask[window])
+                found.extend(convictions(odds, cells)[1:])
     return min(_CONVICTION, 0.65 * float(np.percentile(found, 25))) if found else 0.0
 
 
@@ -177,7 +177,7 @@ def lateral_stage(
         )
     model = Model(basis, jnp.stack(rows), pair_prior, diameter)
     if name == "neural":
-        model = dataclasses.replace(model, _conviction=_least_conviction(model, labelled))
+        model = dataclasses.replace(model, _conviction=_least_conviction(basis, labelled))
     evidence = pair_evidence(basis, model.pixel_coefficients, labelled, settings.across, keep)
     return model, Stage(
         evidence,
