@@ -100,7 +100,6 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_it_lowers_for_accelerators_without_float64_or_the_host(name):
-    jaxbind.load_model()  # not while tracing, as it is kept
     program, image = jax.jit(PROGRAMS[name]), jax.ShapeDtypeStruct((64, 64), jnp.float32)
     text = jax.export.export(program, platforms=["cuda", "tpu"])(image).mlir_module()
     assert "f64>" not in text

@@ -3,12 +3,21 @@ from pathlib import Path
 
 import pytest
 
+from jaxbind import plots, synthetic
+
 ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: samples
+TEXTS = {
+    page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (samples := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 }
+
+
+def found(pattern):
+    return {name: hits for name, text in TEXTS.items() if (hits := re.findall(pattern, text))}
+
+
+PAGES = found(r"(?s)```python\n(.*?)```")
+COMMANDS = found(r"(?m)^(?:python run\.py )?jaxbind ([a-z]+(?: +--.*| \w+ .*--.*| +#.*))$")
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -17,3 +26,17 @@ def test_python_samples_run(page, workspace):
     for sample in PAGES[page]:
         exec(sample, names)
     assert names.keys() & {"labels", "coefficients"}
+
+
+@pytest.mark.parametrize("page", COMMANDS)
+def test_commands_run(page, run):
+    plots.write_picture("photos/a.png", (255 * synthetic.arm(0, 1, 96)[0]).astype("uint8"))
+    plots.write_picture("drawings/a.png", (255 * synthetic.outlines(1).max(0)).astype("uint8"))
+    for command in COMMANDS[page]:
+        assert run(command.partition("#")[0])[0] == 0
+
+
+def test_links_lead_somewhere():
+    for name, links in found(r"\]\((?!http)([^)#]+)").items():
+        for link in links:
+            assert (ROOT / ("docs" if name != "README.md" else "") / link).exists(), (name, link)

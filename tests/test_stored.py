@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -38,3 +39,9 @@ def test_a_stored_model_opens_whole(name, tmp_path):
 def test_a_stored_cell_model_still_means_the_same():
     image, mask = jaxbind.synthetic.tissue(1, (100, 100))
     assert jaxbind.score(mask, jaxbind.segment(image, STORED / "filters.safetensors")).ap() > 0.7
+
+
+def test_a_model_loaded_under_jit_outlives_the_trace():
+    kept = []
+    jax.jit(lambda: kept.append(textures.Model.load(STORED / "textures.safetensors")))()
+    assert np.isfinite(kept[0].blocks).all()

@@ -34,7 +34,8 @@ def restore(arrays: Arrays, like: PyTree) -> PyTree:
             raise InputError(f"the model is damaged ({_name(path)} is missing, misshapen or NaN)")
         return jax.device_put(array.astype(np.float32))
 
-    return jax.tree.map_with_path(stored, like)
+    with jax.ensure_compile_time_eval():  # a model that is loaded under `jit` may be kept
+        return jax.tree.map_with_path(stored, like)
 
 
 def check_task(settings: dict[str, Any], task: str) -> None:
