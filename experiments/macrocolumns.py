@@ -8,7 +8,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import ndimage
-from skimage import data, morphology
+from skimage import data, morphology, transform
 
 from jaxbind import contours, io, macrocolumn, plots, synthetic
 from jaxbind.features.colour import lab
@@ -109,7 +109,7 @@ for name, (for_gaps, for_photographs) in variants.items():
 
 figure, axes = plt.subplots(2, 6, figsize=(18, 4.6), layout="constrained")
 for panels, picture in zip(axes, (data.coffee(), data.chelsea()), strict=True):
-    rgb = io.read_picture(np.pad(picture, ((0, 21), (0, 30), (0, 0)), "edge")[:321, :481])
+    rgb = io.read_picture(transform.resize(picture, (321, 481)))
     start, like = find_edges(rgb), linking.similarity(rgb)
     after = found(start, variants["Hebbian"][0], 5.0)
     pictures = {

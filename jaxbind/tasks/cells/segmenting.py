@@ -69,7 +69,6 @@ def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
 def _cells_of_tile(
     model: Model, tile: np.ndarray, grouper: Grouper
 ) -> tuple[np.ndarray, np.ndarray]:
-    features = None
     if model._basis is None:
         labels = angular.bind(model.pair_coefficients, float(model.pixel_coefficients[0, 0]), tile)
         ground = np.where(labels > 0, -1.0, 1.0)
@@ -78,12 +77,11 @@ def _cells_of_tile(
         labels = grouper(
             grouping.interactions(model._basis, model.pair_coefficients, features, ground < 0)
         )
-    areas = np.bincount(labels.ravel())
-    keep = areas >= model._smallest
-    if features is not None and model.basis == "neural":
-        keep &= convictions(features[FIGURE], labels) >= model._conviction
-        keep &= np.bincount(labels.ravel(), np.maximum(ground, -1).ravel()) < -_SURE * areas
-    labels = labels * keep[labels]
+        if model.basis == "neural":
+            lead = np.bincount(labels.ravel(), np.minimum(-ground, 1).ravel() - _SURE)
+            convincing = convictions(features[FIGURE], labels) >= model._conviction
+            labels = labels * ((lead > 0) & convincing)[labels]
+    labels = labels * (np.bincount(labels.ravel()) >= model._smallest)[labels]
     _fill_holes(labels, ground)
     return labels, ground
 
