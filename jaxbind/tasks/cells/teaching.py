@@ -33,7 +33,7 @@ from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, ga
 from jaxbind.tasks.resampling import nearest
 
 _CORE_DEPTH = 2  # px between a cell's outline and its core
-_CONVICTION = 2.6  # below this, more than half of DSB 2018's groups are no nucleus
+_CONVICTION = 2.6  # chosen on DSB 2018's training split
 _MOST_JUDGED = 8  # images
 
 
