@@ -183,7 +183,7 @@ def large() -> None:
 
     def through(side: int) -> np.ndarray:
         plane = prepare(image)
-        cells_of = lambda tile: segmenting._cells_of_tile(model, tile, grouping.group)  # noqa: E731
+        cells_of = partial(segmenting._cells_of_tile, model, 18.0, grouping.group)
         return segmenting.stitch(plane, tiles.cover(plane.shape, side), cells_of, False)[0]
 
     print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")

@@ -82,7 +82,7 @@ def finish(network: FeatureNetwork, name: str) -> jaxbind.Model:
         basis = NeuralBasis(network)
         blank = jaxbind.Model(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count))
         model = teaching.teach(scaled, WORKING_DIAMETER, "neural", "qco", blank)
-        dataclasses.replace(model, diameter=None, _sizer=sizer).save(path)
+        dataclasses.replace(model, diameter=None, _sizer=sizer, _smallest=10.0).save(path)
     model = jaxbind.load_model(path)
     score = score_labels((mask, jaxbind.segment(image, model)) for image, mask in validation)
     print(f"{path}, on {len(validation)} validation images:\n{score}", flush=True)

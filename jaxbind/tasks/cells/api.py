@@ -111,7 +111,8 @@ def learn(
     if not any(image.any() for image, _ in labelled):
         raise InputError("the images are blank or only noise; check them, and --channel")
     model = teach(labelled, diameter, basis, method, start, progress=progress)
-    smallest = _smallest_cell([mask for _, mask in drawn], diameter)
+    # The network tells small cells from debris; without it, size must.
+    smallest = start._smallest if start else _smallest_cell([mask for _, mask in drawn], diameter)
     return dataclasses.replace(
         model, channel=pictures[0].channel, inverted=inverted, _smallest=smallest
     )

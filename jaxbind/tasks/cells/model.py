@@ -41,7 +41,7 @@ class Model(eqx.Module):
     inverted: bool = False
     _sizer: SizeNetwork | None = None
     _smallest: float = SMALLEST  # area of a cell, in pixels at working scale
-    _conviction: float = 0.0  # the least that the network must have of a cell
+    _conviction: float = 0.0  # the network's least log-odds for a cell
 
     @property
     def basis(self) -> BasisName:

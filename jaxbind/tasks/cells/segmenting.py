@@ -1,6 +1,7 @@
 """From one plane of an image to its cells."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,10 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from jaxbind._traces import kept_jit
-from jaxbind.features.network import FIGURE
 from jaxbind.interactions.cells import CellBasis
 from jaxbind.tasks.cells import angular, grouping, tiles
 from jaxbind.tasks.cells.cleaning import real_cells
+from jaxbind.tasks.cells.conviction import convictions
 from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import Model
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels
@@ -43,15 +44,6 @@ def analyse(
     return np.array(ground)[:h, :w], np.asarray(features)[:, :h, :w]
 
 
-def convictions(
-    odds: Float[np.ndarray, "h w"], labels: Integer[np.ndarray, "h w"]
-) -> Float[np.ndarray, " labels"]:
-    """How sure the network is of each cell: its positive log-odds of figure, averaged with
-    themselves as weights, so that the width of the outline does not matter."""
-    cells, odds = labels.ravel(), np.maximum(odds.ravel(), 0)
-    return np.bincount(cells, odds**2) / (np.bincount(cells, odds) + 1e-9)
-
-
 def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
     """Give each cell the ground that it alone encloses, in place."""
     gaps = grouping.components(labels == 0)
@@ -67,7 +59,7 @@ def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
 
 
 def _cells_of_tile(
-    model: Model, tile: np.ndarray, grouper: Grouper
+    model: Model, diameter: float, grouper: Grouper, tile: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     if model._basis is None:
         labels = angular.bind(model.pair_coefficients, float(model.pixel_coefficients[0, 0]), tile)
@@ -79,7 +71,7 @@ def _cells_of_tile(
         )
         if model.basis == "neural":
             lead = np.bincount(labels.ravel(), np.minimum(-ground, 1).ravel() - _SURE)
-            convincing = convictions(features[FIGURE], labels) >= model._conviction
+            convincing = convictions(features, labels, diameter) >= model._conviction
             labels = labels * ((lead > 0) & convincing)[labels]
     labels = labels * (np.bincount(labels.ravel()) >= model._smallest)[labels]
     _fill_holes(labels, ground)
@@ -124,5 +116,5 @@ def segment_plane(
         size, tiling = angular.DIAMETER, (angular.TILE, angular.MARGIN)
     working = to_working(image, size / diameter, model.basis)
     cover = tiles.cover(working.shape, *tiling)
-    found = stitch(working, cover, lambda tile: _cells_of_tile(model, tile, grouper), progress)
+    found = stitch(working, cover, partial(_cells_of_tile, model, diameter, grouper), progress)
     return real_cells(image, restore_labels(*found, image.shape))

@@ -14,7 +14,6 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from jaxbind.dynamics import clm
-from jaxbind.features.network import FIGURE
 from jaxbind.interactions import FigureGround, Rings
 from jaxbind.interactions.cells import RADII, CellBasis, FilterBasis
 from jaxbind.interactions.rings import PairTerms
@@ -25,15 +24,16 @@ from jaxbind.learning import (
 )
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells import angular, tiles
+from jaxbind.tasks.cells.conviction import convictions
 from jaxbind.tasks.cells.exposure import to_working
 from jaxbind.tasks.cells.model import BasisName, Model
 from jaxbind.tasks.cells.scaling import WORKING_DIAMETER
-from jaxbind.tasks.cells.segmenting import analyse, convictions, describe
+from jaxbind.tasks.cells.segmenting import analyse, describe
 from jaxbind.tasks.cells.stages import Evidence, Labelled, Patch, Stage, cut, gather, sample_size
 from jaxbind.tasks.resampling import nearest
 
 _CORE_DEPTH = 2  # px between a cell's outline and its core
-_CONVICTION = 2.6  # chosen on DSB 2018's training split
+_ASSURED = 2.0  # log-odds that nine in ten of the nuclei that the network knows exceed
 _MOST_JUDGED = 8  # images
 
 
@@ -125,16 +125,16 @@ def _at_scale(labelled: Iterable[Labelled], zoom: float, name: BasisName) -> lis
     return [(image, nearest(mask, image.shape)) for image, mask in scaled]
 
 
-def _least_conviction(basis: CellBasis, labelled: Sequence[Labelled]) -> float:
+def _least_conviction(basis: CellBasis, labelled: Sequence[Labelled], diameter: float) -> float:
     """What the network must think of a new cell: less, if it is unsure of the labelled ones."""
     found = []
     for image, mask in labelled[:_MOST_JUDGED]:
         for window, _ in tiles.cover(image.shape):
             if (mask[window] > 0).any():
-                odds = analyse(basis, jnp.zeros(basis.pixel_shape), image[window])[1][FIGURE]
+                outputs = analyse(basis, jnp.zeros(basis.pixel_shape), image[window])[1]
                 cells = np.searchsorted(np.union1d(mask[window].clip(0), 0), mask[window])
-                found.extend(convictions(odds, cells)[1:])
-    return min(_CONVICTION, 0.65 * float(np.percentile(found, 25))) if found else 0.0
+                found.extend(convictions(outputs, cells, diameter)[1:])
+    return min(0.0, 2 * (float(np.percentile(found, 25)) - _ASSURED)) if found else 0.0
 
 
 def lateral_stage(
@@ -177,7 +177,7 @@ def lateral_stage(
         )
     model = Model(basis, jnp.stack(rows), pair_prior, diameter)
     if name == "neural":
-        model = dataclasses.replace(model, _conviction=_least_conviction(basis, labelled))
+        model = dataclasses.replace(model, _conviction=_least_conviction(basis, labelled, diameter))
     evidence = pair_evidence(basis, model.pixel_coefficients, labelled, settings.across, keep)
     return model, Stage(
         evidence,
