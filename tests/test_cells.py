@@ -66,11 +66,12 @@ def test_a_few_labelled_cells_teach_a_wider_outline(clean):
 
 
 def test_cells_that_the_network_doubts_are_kept_once_they_are_labelled():
-    images, masks = lessons(2, stain="ring", photons=3)
+    rods = [tissue(seed, (100, 20), diameter=9, density=0.2) for seed in range(3)]
+    images, masks = ([x.repeat(5, 1) for x in kind] for kind in zip(*rods, strict=True))
     model = jaxbind.learn(images, masks)
     strict = dataclasses.replace(model, _conviction=jaxbind.load_model()._conviction)
-    found, fewer = (jaxbind.segment(images[0], each) for each in (model, strict))
-    assert ap(masks[0], found) > ap(masks[0], fewer)
+    found, fewer = ([jaxbind.segment(x, each) for x in images] for each in (model, strict))
+    assert jaxbind.score(masks, found).ap() > jaxbind.score(masks, fewer).ap()
 
 
 def test_dark_cells_and_the_channel_are_remembered():
