@@ -14,7 +14,7 @@ from jaxbind.interactions import Rings, Stencil
 from jaxbind.interactions.cells import RADII, CellBasis
 from jaxbind.interactions.rings import PairTerms, ring_offsets
 from jaxbind.tasks import merging
-from jaxbind.tasks.cells.pages import pack
+from jaxbind.tasks.cells.pages import Page, for_each, pack
 
 OFFSETS = ring_offsets(RADII)
 _TOUCHING = [OFFSETS.index(offset) for offset in ((0, 1), (1, 0))]
@@ -68,10 +68,13 @@ def interactions(
     parts, pixels = components(figure), np.flatnonzero(figure)
     weights = np.zeros((len(OFFSETS), len(pixels)), np.float32)
     flat = features.reshape(len(features), -1)
-    for page in pack(parts, boxes=True):
+
+    def weigh(page: Page) -> None:
         shown = flat.take(page.source, 1)
         on_page = np.asarray(_weigh_page(basis.pair_terms(), coefficients, shown, page.piece))
         weights[:, np.searchsorted(pixels, page.source[page.core])] = on_page[:, page.core]
+
+    for_each(weigh, pack(parts, boxes=True))
     return Graph(parts, pixels, weights)
 
 
@@ -92,11 +95,13 @@ def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarra
     within = np.where(graph.neighbours(groups) == own, np.maximum(-graph.weights, 0), 0)
     inhibition = np.bincount(own, within.sum(0), minlength=1)
     layers = groups * _LAYERS
-    for page in pack(groups * (inhibition > _SLIGHT)[groups]):
+
+    def run(page: Page) -> None:
         weights = graph.weights.take(np.searchsorted(graph.pixels, page.source), 1, mode="clip")
-        layers.flat[page.source[page.core]] += np.asarray(_bind_page(weights, page.piece))[
-            page.core
-        ]
+        chosen = np.asarray(_bind_page(weights, page.piece))
+        layers.flat[page.source[page.core]] += chosen[page.core]
+
+    for_each(run, pack(groups * (inhibition > _SLIGHT)[groups]))
     return components(layers)
 
 

@@ -2,6 +2,9 @@
 
 import functools
 import operator
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -73,3 +76,11 @@ def pack(components: Integer[np.ndarray, "h w"], boxes: bool = False) -> list[Pa
         page.source[place][shown], page.piece[place][member] = source[shown], number
         page.core[place][core] |= member[core]
     return pages
+
+
+def for_each(work: Callable[[Page], None], pages: list[Page]) -> None:
+    """XLA gives a page one core, so they go in threads; but the first, which may compile, alone."""
+    for page in pages[:1]:
+        work(page)
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(work, pages[1:]))
