@@ -14,7 +14,7 @@ from jaxbind.learning import correlation
 _FEATURES = 64
 _SETTLING = 100  # steps that the read-out leaves out
 
-# For this setting, from `experiments/oscillator_scenes.py` (ours).
+# For this setting, from `experiments/oscillators/segmentation.py` (ours).
 SEARCHED = oscillator.Constants(
     0.231,
     0.066,
