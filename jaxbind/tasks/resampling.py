@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float, Integer
 from PIL import Image
 
+_BAND = 256  # rows restored at once, which bounds the memory
+
 
 def taps(source: int, target: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The source pixels on either side of each target pixel, and the second one's share."""
@@ -53,20 +55,50 @@ def nearest(
     return labels[np.ix_(*((2 * np.arange(new) + 1) * old // (2 * new) for old, new in sizes))]
 
 
+def _corners(
+    labels: Integer[np.ndarray, "h w"],
+    shape: tuple[int, ...],
+    y: Integer[np.ndarray, " n"],
+    x: Integer[np.ndarray, " n"],
+) -> tuple[Integer[np.ndarray, "4 n"], Float[np.ndarray, "4 n"]]:
+    """The four labels around these pixels of a picture of `shape`, and their bilinear shares."""
+    (top, bottom, down), (left, right, across) = map(taps, labels.shape, shape)
+    corners = np.stack([labels[v[y], u[x]] for v in (top, bottom) for u in (left, right)])
+    shares = np.stack([v[y] * u[x] for v in (1 - down, down) for u in (1 - across, across)])
+    return corners, shares
+
+
 def enlarge(
     labels: Integer[np.ndarray, "h w"], shape: tuple[int, ...]
 ) -> Integer[np.ndarray, "h2 w2"]:
     """Labels at a larger size, with borders free of steps: the four around a pixel vote."""
     if labels.shape == shape[:2]:
         return labels
-    (top, bottom, down), (left, right, across) = map(taps, labels.shape, shape)
+    (top, _, _), (left, _, _) = map(taps, labels.shape, shape)
     large, padded = labels[np.ix_(top, left)], np.pad(labels, ((0, 1), (0, 1)), mode="edge")
     mixed = (labels != padded[1:, :-1]) | (labels != padded[:-1, 1:]) | (labels != padded[1:, 1:])
     y, x = np.nonzero(mixed[np.ix_(top, left)])
-    corners = np.stack([labels[v[y], u[x]] for v in (top, bottom) for u in (left, right)])
-    shares = np.stack([v[y] * u[x] for v in (1 - down, down) for u in (1 - across, across)])
-    large[y, x] = vote(corners, shares)
+    large[y, x] = vote(*_corners(labels, shape, y, x))
     return large
+
+
+def restore_figures(
+    labels: Integer[np.ndarray, "h w"], ground: Float[np.ndarray, "h w"], shape: tuple[int, int]
+) -> Integer[np.ndarray, "h2 w2"]:
+    """Figures on a ground of 0 at any other size, with smooth outlines.
+
+    The outline is where the interpolated `ground` crosses 0. Within it the four labels around a
+    pixel vote as in `enlarge`, but the ground has no voice.
+    """
+    restored = np.zeros(shape, np.int32)
+    (top, bottom, down), (left, right, across) = map(taps, labels.shape, shape)
+    for start in range(0, shape[0], _BAND):
+        band = slice(start, start + _BAND)
+        rows = ground[top[band]] * (1 - down[band, None]) + ground[bottom[band]] * down[band, None]
+        y, x = np.nonzero(rows[:, left] * (1 - across) + rows[:, right] * across < 0)
+        corners, shares = _corners(labels, shape, y + start, x)
+        restored[y + start, x] = vote(corners, shares * (corners > 0))
+    return restored
 
 
 def by_size(labels: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
