@@ -9,7 +9,8 @@ from typing import NoReturn
 
 import platformdirs
 
-from jaxbind.cli.commands import parser, say
+from jaxbind.cli.commands import parser
+from jaxbind.cli.shared import say
 from jaxbind.errors import InputError, InputWarning
 
 

@@ -2,19 +2,12 @@
 
 import argparse
 import json
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
 import jaxbind
-
-
-def say(text: str) -> None:
-    """One line on stderr, above any progress bar. A file's name cannot send terminal codes."""
-    from tqdm import tqdm
-
-    tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), sys.stderr)
+from jaxbind.cli import learn
+from jaxbind.cli.shared import command, say
 
 
 def _demo(out: Path) -> int:
@@ -26,31 +19,6 @@ def _demo(out: Path) -> int:
     jaxbind.plots.write_outlines(out / "demo_outlines.png", image, labels)
     print(jaxbind.score(mask, labels))
     say(f"found {labels.max()} cells of {mask.max()}; see {out / 'demo_outlines.png'}")
-    return 0
-
-
-def _learn(images: Path, masks: Path, out: Path, **options: Any) -> int:
-    from jaxbind.io.models import check_replaceable
-
-    check_replaceable(out)
-    reading = {name: options.pop(name) for name in ("channel", "stack", "unlabelled")}
-    pictures, labels = jaxbind.io.read_labelled(images, masks, **reading)
-    say(f"learning from {len(pictures)} labelled image{'s' * (len(pictures) > 1)}")
-    start = time.perf_counter()
-    model = jaxbind.learn(pictures, labels, progress=True, **options)
-    seconds = time.perf_counter() - start
-    model.save(out)
-    say(f"learned in {seconds:.1f} s; cells are {model.diameter:.0f} px across; saved {out}")
-    pictures, labels = pictures[:_MOST_SCORED], labels[:_MOST_SCORED]
-    share = sum((mask >= 0).sum() for mask in labels) / sum(mask.size for mask in labels)
-    print(
-        f"Scores on the labelled pixels ({share:.0%}) of {len(labels)} of the images just learned "
-        "from. New images usually score lower."
-    )
-    for name, each in (("before (shipped model)", None), ("after", model)):
-        found = [jaxbind.segment(picture, each, diameter=model.diameter) for picture in pictures]
-        score = jaxbind.score(labels, found)
-        print(f"{name:>22}: AP50 {score.ap(0.5):.3f}  AP75 {score.ap(0.75):.3f}")
     return 0
 
 
@@ -93,52 +61,14 @@ def _score(truth: Path, predicted: Path, as_json: bool, unlabelled: int | None) 
     return 0
 
 
-_MOST_SCORED = 4
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "--channel": {
-        "type": int,
-        "metavar": "C",
-        "help": "the channel to use, counted from 0",
-    },
-    "--out": {
-        "type": Path,
-        "required": True,
-        "metavar": "DIR",
-        "help": "the folder for the results",
-    },
-    "--resume": {
-        "action": "store_true",
-        "help": "skip images whose results are whole and up to date",
-    },
-    "--stack": {
-        "action": "store_true",
-        "help": "read 2 to 4 unnamed planes as a stack, not as channels",
-    },
-    "--unlabelled": {
-        "type": int,
-        "metavar": "VALUE",
-        "help": "marks unlabelled pixels in masks, as negative values do",
-    },
-}
-
-
 def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
         prog="jaxbind", description="Segment cells, textures, photographs and line drawings."
     )
     commands = main.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(function: Any, summary: str, *shared: str) -> Any:
-        own = commands.add_parser(
-            function.__name__[1:], help=summary, description=summary, allow_abbrev=False
-        )
-        own.set_defaults(command=function)
-        for name in shared:
-            own.add_argument(name, **_OPTIONS[name])
-        return own.add_argument
-
     batch = "--out", "--channel", "--resume"
-    add = command(_demo, "learn from two simulated images and segment a third")
+    add = command(commands, _demo, "learn from two simulated images and segment a third")
     add(
         "--out",
         type=Path,
@@ -147,34 +77,13 @@ def parser() -> argparse.ArgumentParser:
         help="for the picture (default: demo)",
     )
 
-    add = command(
-        _learn, "learn a model from labelled images", "--channel", "--stack", "--unlabelled"
-    )
-    add("images", type=Path, metavar="IMAGES", help="an image, or a folder of them")
-    add(
-        "masks",
-        type=Path,
-        metavar="MASKS",
-        help="its mask or RoiSet.zip, or a folder; paired by name",
-    )
-    add("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
-    add(
-        "--basis",
-        choices=["angular", "filters", "neural"],
-        default="neural",
-        help="default: neural",
-    )
-    add(
-        "--method",
-        choices=["qco", "descent", "margin", "unrolled", "implicit"],
-        default="qco",
-        help="default: qco",
-    )
-    add("--diameter", type=float, metavar="PX", help="of a typical cell (default: from the masks)")
+    learn.add_command(commands)
 
-    add = command(_segment, "write labels, outlines and a table of cells", *batch, "--stack")
+    add = command(
+        commands, _segment, "write labels, outlines and a table of cells", *batch, "--stack"
+    )
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
-    add("--model", type=Path, help="from jaxbind learn (default: the shipped nuclei model)")
+    add("--model", help="from jaxbind learn (default: the shipped nuclei model)")
     add(
         "--diameter",
         type=float,
@@ -183,7 +92,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
 
-    add = command(_score, "compare predicted labels with true ones", "--unlabelled")
+    add = command(commands, _score, "compare predicted labels with true ones", "--unlabelled")
     add("truth", type=Path, metavar="TRUTH", help="a mask, or a folder of them")
     add("predicted", type=Path, metavar="PREDICTED", help="labels, or a folder; paired by name")
     add("--json", action="store_true", dest="as_json", help="print JSON")
@@ -193,7 +102,7 @@ def parser() -> argparse.ArgumentParser:
         (_contours, "part photographs into regions, and write their contours' strength"),
         (_oscillate, "part the overlapping outlines of line drawings, and animate their turns"),
     ):
-        add = command(function, summary, *batch)
+        add = command(commands, function, summary, *batch)
         some = "*" if function is _oscillate else "+"
         add("inputs", type=Path, nargs=some, metavar="INPUT", help="images, or folders of them")
         add("--model", type=Path, help="learned from Python (default: the shipped one)")

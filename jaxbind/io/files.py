@@ -13,6 +13,7 @@ PathLike = str | os.PathLike[str]
 SIGNATURE = "jaxbind"  # marks the files that we wrote, and so may replace
 MOST_PLANE_PIXELS = 2**30
 MOST_IMAGE_BYTES = 16 * 2**30
+_PARTIAL = ".partial"
 
 
 def check_size(plane: Sequence[int], total_bytes: int) -> None:
@@ -53,20 +54,43 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def writing(path: PathLike, make_folder: bool = True) -> Iterator[Path]:
-    """A hidden file to write, which takes the place of `path` only once it is whole."""
-    path = Path(path)
-    partial = path.with_name(f".jaxbind-{secrets.token_hex(6)}.partial")
-    if make_folder:
-        path.parent.mkdir(parents=True, exist_ok=True)
+def together(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """Hidden files that take the places of `paths` once all are whole, the first one last."""
+    partials = [path.with_name(f".jaxbind-{secrets.token_hex(6)}{_PARTIAL}") for path in paths]
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, path)
+        yield partials
+        for partial in partials:
+            with _blaming(partial), partial.open("rb+") as file:
+                os.fsync(file.fileno())
+        for partial, path in zip(partials[::-1], paths[::-1], strict=True):
+            os.replace(partial, path)
     except OSError as error:
-        if error.filename and str(error.filename) != str(partial):
+        meant = dict(zip(map(str, partials), paths, strict=True)).get(str(error.filename))
+        if meant is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(meant)) from error
+    finally:
+        for partial in filter(os.path.exists, partials):
+            partial.unlink()
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """An error such as a full disk names no file; give it one."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename:
             raise
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[Path]:
+    """A hidden file to write in place of `path`. One that `together` gave is written as it is."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    hidden = path.match(f".jaxbind-*{_PARTIAL}")
+    staging = contextlib.nullcontext([path]) if hidden else together([path])
+    with staging as (partial,), _blaming(partial):
+        yield partial

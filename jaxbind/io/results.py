@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import zipfile
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,13 +72,6 @@ def is_foreign(path: Path) -> bool:
 def note_of(path: Path) -> str:
     """The note that `write_labels` was given."""
     return (_software(path) or "").removeprefix(SIGNATURE).strip()
-
-
-@contextlib.contextmanager
-def together(paths: Sequence[Path]) -> Iterator[list[Path]]:
-    """Hidden files that take the places of `paths` once all are whole, the first one last."""
-    with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(writing(path, make_folder=False)) for path in paths]
 
 
 def _as_text(text: str) -> str:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from jaxbind.errors import InputError
 from jaxbind.io import folders, results
-from jaxbind.io.files import PathLike, about
+from jaxbind.io.files import PathLike, about, together
 from jaxbind.io.models import checksum
 
 _SMALL = 2**23  # bytes; larger files go one at a time, to bound the memory
@@ -91,7 +91,7 @@ def process(
             _check_replaceable(paths, protected)
         if resume and all(map(Path.exists, paths)) and results.note_of(paths[0]) == stamp:
             return paths[0], "done before"
-        with results.together(paths) as partials:
+        with together(paths) as partials:
             return paths[0], work(source, partials, stamp)
 
     def attempt(source: Path, name: str) -> tuple[Outcome, str]:

@@ -1,6 +1,7 @@
 """Contours and regions of photographs: the macrocolumn network, and the CLM on superpixels."""
 
-from jaxbind.tasks.contours.api import Model, Segmentation, learn, segment, segment_files, watch
+from jaxbind.tasks.contours.api import Model, Segmentation, learn, segment, watch
+from jaxbind.tasks.contours.batch import segment_files
 from jaxbind.tasks.contours.network import Contours, collinear_weights, complete, descend
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Segment photographs in arrays and files."""
+"""Segment photographs."""
 
 import os
 import re
@@ -13,13 +13,12 @@ from jaxtyping import Array, Float, Integer
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxbind import io, plots
+from jaxbind import io
 from jaxbind._checks import check_shape
 from jaxbind.errors import InputError
-from jaxbind.io import folders, results
+from jaxbind.io import folders
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, resampling, storage
-from jaxbind.tasks.batch import Inputs, Outcome, Report, process
 from jaxbind.tasks.contours import linking, network, stages, superpixels
 
 _MOST_PIXELS, _LONGEST = 170_000, 1200  # of the working image: about the size that was learned from
@@ -102,43 +101,6 @@ def segment(
     if method == "published":
         return _published(rgb, weights, detail, lightness)
     return _learned(rgb, weights, detail)
-
-
-def segment_files(
-    inputs: Inputs,
-    out: PathLike,
-    model: Model | PathLike | None = None,
-    *,
-    method: Literal["learned", "published"] = "learned",
-    detail: float = 1.0,
-    channel: int | None = None,
-    resume: bool = False,
-    progress: bool = False,
-    report: Report = lambda _: None,
-) -> list[Outcome]:
-    """Write `<stem>_labels.tif`, `<stem>_outlines.png` and `<stem>_edges.tif`; see
-    `jaxbind.segment_files`."""
-    options.check(method, detail)
-    weights = storage.resolve(Model, model)
-
-    def work(source: Path, paths: list[Path], stamp: str) -> str:
-        rgb = io.read_picture(source, channel)
-        labels, edges = segment(rgb, weights, method=method, detail=detail)
-        io.write_labels(paths[0], labels, note=stamp)
-        plots.write_regions(paths[1], rgb, labels)
-        results.write_strengths(paths[2], edges)
-        return options.counted(labels.max(), "region")
-
-    return process(
-        inputs,
-        out,
-        work,
-        extras=["edges.tif"],
-        settings={"model": storage.digest(weights), "options": [method, detail, channel]},
-        resume=resume,
-        progress=progress,
-        report=report,
-    )
 
 
 def _frames(sequence: PathLike | Sequence[PathLike | ArrayLike]) -> Iterator[np.ndarray]:

@@ -1,6 +1,7 @@
 """Line drawings parted by the oscillator network: the published setting, and mixed pixels."""
 
-from jaxbind.tasks.drawings.api import Oscillation, learn, segment, segment_files
+from jaxbind.tasks.drawings.api import Oscillation, learn, segment
+from jaxbind.tasks.drawings.batch import segment_files
 from jaxbind.tasks.drawings.model import Model
 from jaxbind.tasks.drawings.paper import SEARCHED, Attention, Published
 

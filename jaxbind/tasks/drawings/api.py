@@ -1,8 +1,7 @@
-"""Segment line drawings in arrays and files."""
+"""Segment line drawings."""
 
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -11,12 +10,11 @@ from jaxtyping import Float, Integer
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from jaxbind import io, plots
+from jaxbind import io
 from jaxbind.dynamics import oscillator
 from jaxbind.errors import InputError, InputWarning
 from jaxbind.io.files import PathLike
-from jaxbind.tasks import options, resampling, storage
-from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks import resampling, storage
 from jaxbind.tasks.drawings import ink, readout
 from jaxbind.tasks.drawings.model import Model, encode, paint, teach
 
@@ -70,7 +68,8 @@ def _part(figure: ink.Figure, model: Model, seed: int, vote: bool) -> Oscillatio
     return Oscillation(labels, looks[best][1][:, used])
 
 
-def _oscillate(rgb: np.ndarray, model: Model, seed: int, name: object) -> Oscillation:
+def oscillate(rgb: np.ndarray, model: Model, seed: int, name: object) -> Oscillation:
+    """`segment` for a picture that has been read. A note calls it `name`."""
     found = ink.find_ink(resampling.resample(rgb, resampling.within(rgb.shape, _MOST_PIXELS, 8192)))
     if not (drawing := ink.is_drawing(found)):
         warnings.warn(f"{name}: {_NO_DRAWING}", InputWarning, stacklevel=3)
@@ -92,40 +91,7 @@ def segment(
         model: from `learn`, or its file; by default the shipped one.
         seed: of the neurons' noise.
     """
-    return _oscillate(io.read_picture(image), storage.resolve(Model, model), seed, "the image")
-
-
-def segment_files(
-    inputs: Inputs,
-    out: PathLike,
-    model: Model | PathLike | None = None,
-    *,
-    seed: int = 0,
-    channel: int | None = None,
-    resume: bool = False,
-    progress: bool = False,
-    report: Report = lambda _: None,
-) -> list[Outcome]:
-    """Write `<stem>_labels.tif`, `<stem>_outlines.png` and the animation `<stem>_turns.gif`;
-    see `jaxbind.segment_files`."""
-    weights = storage.resolve(Model, model)
-
-    def work(source: Path, paths: list[Path], stamp: str) -> str:
-        labels, activity = _oscillate(io.read_picture(source, channel), weights, seed, source)
-        io.write_labels(paths[0], labels, note=stamp)
-        plots.write_turns(paths[1], paths[2], labels, activity[readout.SETTLING :])
-        return options.counted(labels.max(), "object")
-
-    return process(
-        inputs,
-        out,
-        work,
-        extras=["turns.gif"],
-        settings={"model": storage.digest(weights), "options": [seed, channel]},
-        resume=resume,
-        progress=progress,
-        report=report,
-    )
+    return oscillate(io.read_picture(image), storage.resolve(Model, model), seed, "the image")
 
 
 def learn(

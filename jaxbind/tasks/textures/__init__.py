@@ -1,6 +1,7 @@
 """Texture segmentation with the CLM: the published model, and our learned one."""
 
-from jaxbind.tasks.textures.api import learn, segment, segment_files
+from jaxbind.tasks.textures.api import learn, segment
+from jaxbind.tasks.textures.batch import segment_files
 from jaxbind.tasks.textures.model import Model
 from jaxbind.tasks.textures.slides import Binding, Constants, published
 

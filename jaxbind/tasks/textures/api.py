@@ -1,7 +1,6 @@
-"""Texture segmentation of arrays and files."""
+"""Texture segmentation: `segment` and `learn`."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Literal
 
 import jax
@@ -9,11 +8,10 @@ import numpy as np
 from jaxtyping import Integer
 from numpy.typing import ArrayLike
 
-from jaxbind import io, plots
+from jaxbind import io
 from jaxbind.io.files import PathLike
 from jaxbind.learning.learners import Method
 from jaxbind.tasks import options, resampling, storage
-from jaxbind.tasks.batch import Inputs, Outcome, Report, process
 from jaxbind.tasks.textures import slides, teaching
 from jaxbind.tasks.textures.model import Model, find_regions
 
@@ -42,35 +40,6 @@ def segment(
     else:
         labels = find_regions(rgb, storage.resolve(Model, model), float(detail))
     return resampling.by_size(resampling.enlarge(labels, rgb.shape))
-
-
-def segment_files(
-    inputs: Inputs,
-    out: PathLike,
-    model: Model | PathLike | None = None,
-    *,
-    method: Literal["learned", "published"] = "learned",
-    detail: float = 1.0,
-    channel: int | None = None,
-    resume: bool = False,
-    progress: bool = False,
-    report: Report = lambda _: None,
-) -> list[Outcome]:
-    """Write `<stem>_labels.tif` and `<stem>_outlines.png`; see `jaxbind.segment_files`."""
-    options.check(method, detail)
-    weights = storage.resolve(Model, model)
-
-    def work(source: Path, paths: list[Path], stamp: str) -> str:
-        rgb = io.read_picture(source, channel)
-        labels = segment(rgb, weights, method=method, detail=detail)
-        io.write_labels(paths[0], labels, note=stamp)
-        plots.write_regions(paths[1], rgb, labels)
-        return options.counted(labels.max(), "texture")
-
-    settings = {"model": storage.digest(weights), "options": [method, detail, channel]}
-    return process(
-        inputs, out, work, settings=settings, resume=resume, progress=progress, report=report
-    )
 
 
 def learn(

@@ -1,0 +1,52 @@
+"""What the commands share: their voice, and the options that several take."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "--channel": {
+        "type": int,
+        "metavar": "C",
+        "help": "the channel to use, counted from 0",
+    },
+    "--out": {
+        "type": Path,
+        "required": True,
+        "metavar": "DIR",
+        "help": "the folder for the results",
+    },
+    "--resume": {
+        "action": "store_true",
+        "help": "skip images whose results are whole and up to date",
+    },
+    "--stack": {
+        "action": "store_true",
+        "help": "read 2 to 4 unnamed planes as a stack, not as channels",
+    },
+    "--unlabelled": {
+        "type": int,
+        "metavar": "VALUE",
+        "help": "marks unlabelled pixels in masks, as negative values do",
+    },
+}
+
+
+def say(text: str) -> None:
+    """One line on stderr, above any progress bar. A file's name cannot send terminal codes."""
+    from tqdm import tqdm
+
+    tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), sys.stderr)
+
+
+def command(
+    commands: Any, function: Callable[..., int], summary: str, *shared: str
+) -> Callable[..., Any]:
+    """Add the command named as `function`, with the `shared` options. Returns `add_argument`."""
+    name = function.__name__.lstrip("_")
+    own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    own.set_defaults(command=function)
+    for option in shared:
+        own.add_argument(option, **_OPTIONS[option])
+    return own.add_argument

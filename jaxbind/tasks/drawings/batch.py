@@ -1,0 +1,44 @@
+"""Segment the line drawings in files and folders."""
+
+from pathlib import Path
+
+from jaxbind import io, plots
+from jaxbind.io.files import PathLike
+from jaxbind.tasks import options, storage
+from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks.drawings import readout
+from jaxbind.tasks.drawings.api import oscillate
+from jaxbind.tasks.drawings.model import Model
+
+
+def segment_files(
+    inputs: Inputs,
+    out: PathLike,
+    model: Model | PathLike | None = None,
+    *,
+    seed: int = 0,
+    channel: int | None = None,
+    resume: bool = False,
+    progress: bool = False,
+    report: Report = lambda _: None,
+) -> list[Outcome]:
+    """Write `<stem>_labels.tif`, `<stem>_outlines.png` and the animation `<stem>_turns.gif`;
+    see `jaxbind.segment_files`."""
+    weights = storage.resolve(Model, model)
+
+    def work(source: Path, paths: list[Path], stamp: str) -> str:
+        labels, activity = oscillate(io.read_picture(source, channel), weights, seed, source)
+        io.write_labels(paths[0], labels, note=stamp)
+        plots.write_turns(paths[1], paths[2], labels, activity[readout.SETTLING :])
+        return options.counted(labels.max(), "object")
+
+    return process(
+        inputs,
+        out,
+        work,
+        extras=["turns.gif"],
+        settings={"model": storage.digest(weights), "options": [seed, channel]},
+        resume=resume,
+        progress=progress,
+        report=report,
+    )
