@@ -23,15 +23,23 @@ _COLOURS = np.array(
 )
 
 
-def outlines(
-    image: Real[np.ndarray, "h w"], labels: Integer[np.ndarray, "h w"]
-) -> UInt8[np.ndarray, "h w 3"]:
-    """The image in grey, with each cell's outline in colour."""
-    sample = image.ravel()[:: 1 + image.size // 300_000].astype(float)
+def _shown(channel: np.ndarray) -> np.ndarray:
+    sample = channel.ravel()[:: 1 + channel.size // 300_000].astype(float)
     sample = sample[np.isfinite(sample)]
     low, high = np.percentile(sample, [0.5, 99.9]) if sample.size else (0.0, 1.0)
-    grey = np.clip(np.nan_to_num((image - low) / (high - low or 1)), 0, 1).astype(np.float32)
-    picture = np.repeat((255 * grey**0.7).astype(np.uint8)[..., None], 3, 2)
+    grey = np.clip(np.nan_to_num((channel - low) / (high - low or 1)), 0, 1).astype(np.float32)
+    return (255 * grey**0.7).astype(np.uint8)
+
+
+def outlines(
+    image: Real[np.ndarray, "*channels h w"], labels: Integer[np.ndarray, "h w"]
+) -> UInt8[np.ndarray, "h w 3"]:
+    """The image, with each cell's outline in colour.
+
+    One channel is grey, two are magenta and green, and three are red, green and blue.
+    """
+    shown = [_shown(channel) for channel in image.reshape(-1, *labels.shape)[:3]]
+    picture = np.stack([shown[colour % len(shown)] for colour in range(3)], -1)
     padded = np.pad(labels, 1)
     around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
     edge = (labels > 0) & np.logical_or.reduce([other != labels for other in around])
@@ -49,12 +57,15 @@ def write_picture(path: PathLike, picture: UInt8[np.ndarray, "h w *colour"]) -> 
 
 
 def write_outlines(
-    path: PathLike, image: Real[np.ndarray, "*stack h w"], labels: Integer[np.ndarray, "*stack h w"]
+    path: PathLike, image: Real[np.ndarray, "... h w"], labels: Integer[np.ndarray, "*stack h w"]
 ) -> None:
-    """Save `outlines` as a PNG of up to 4096 px a side; of a stack, the fullest plane."""
+    """Save `outlines` as a PNG of up to 4096 px a side; of a stack, the fullest plane.
+
+    If the image has channels, they come just before the plane's axes.
+    """
     plane = np.unravel_index(np.argmax((labels > 0).sum((-2, -1))), labels.shape[:-2])
     step = _step(labels)
-    write_picture(path, outlines(image[plane][::step, ::step], labels[plane][::step, ::step]))
+    write_picture(path, outlines(image[plane][..., ::step, ::step], labels[plane][::step, ::step]))
 
 
 def regions(

@@ -47,6 +47,8 @@ class Decoded(NamedTuple):
     white_is_zero: bool = False
     alpha: bool = False  # whether the last of S is transparency
     lossy: bool = False
+    z_step: float | None = None  # µm
+    frame_interval: float | None = None  # seconds
 
 
 def from_array(array: np.ndarray) -> Decoded:

@@ -4,10 +4,11 @@ import contextlib
 import math
 import os
 import secrets
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jaxbind.errors import InputError
+from jaxbind.errors import InputError, InputWarning
 
 PathLike = str | os.PathLike[str]
 SIGNATURE = "jaxbind"  # marks the files that we wrote, and so may replace
@@ -25,6 +26,11 @@ def check_size(plane: Sequence[int], total_bytes: int) -> None:
             f"the limits are {MOST_PLANE_PIXELS:,} pixels a plane and "
             f"{MOST_IMAGE_BYTES >> 30} GiB. Crop or split it"
         )
+
+
+def note(name: object, text: str) -> None:
+    """Tell the owner of a file how it was read."""
+    warnings.warn(f"{name}: {text}", InputWarning, stacklevel=3)
 
 
 @contextlib.contextmanager

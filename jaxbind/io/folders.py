@@ -1,5 +1,6 @@
 """Find the images in folders, name their results, and pair them with masks."""
 
+import contextlib
 import os
 import re
 import unicodedata
@@ -9,16 +10,22 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from jaxbind.errors import InputError, InputWarning
-from jaxbind.io import decoders, regions
+from jaxbind.io import brushes, decoders, regions, texts
 from jaxbind.io.files import PathLike
 
 _MASK_ENDING = re.compile(r"[_\-. ](cp_masks|masks?|labels?|rois|roiset)$", re.IGNORECASE)
 _RESULT_ENDING = re.compile(r"_(labels|outlines|edges|turns)$")
+_DRAWN_SUFFIXES = regions.SUFFIXES | {brushes.SUFFIX}
 _PICTURE_SUFFIXES = {".bmp", ".gif", ".webp", ".jp2"}  # not read, yet not passed over in silence
 
 
 def _stem(path: Path) -> str:
-    return re.sub(r"\.ome$", "", path.stem, flags=re.IGNORECASE)
+    """The name without its extensions. QuPath and Labkit add theirs to the image's whole name."""
+    stem = path.stem
+    if path.suffix.lower() in _DRAWN_SUFFIXES:
+        while Path(stem).suffix.lower() in decoders.SUFFIXES | _DRAWN_SUFFIXES:
+            stem = Path(stem).stem
+    return re.sub(r"\.ome$", "", stem, flags=re.IGNORECASE)
 
 
 def _key(name: str) -> str:
@@ -92,16 +99,28 @@ def result_names(paths: Sequence[Path]) -> list[str]:
     return names
 
 
+def _may_be_mask(path: Path) -> bool:
+    """Many a `.json` beside an image holds only its metadata."""
+    if path.suffix.lower() not in (".json", ".gz"):
+        return True
+    with contextlib.suppress(Exception):  # what cannot be opened does not look like GeoJSON
+        return '"coordinates"' in texts.opening(path)
+    return False
+
+
 def find_masks(given: PathLike) -> dict[str, list[Path]]:
     """The candidates for each image's mask. Those named as masks outrank the others."""
     given = Path(given)
     if not given.exists():
         raise InputError(f"{given}: no such file or folder")
     ranked: dict[str, dict[int, list[Path]]] = defaultdict(lambda: defaultdict(list))
-    for path in _list(given, decoders.SUFFIXES | regions.SUFFIXES) if given.is_dir() else [given]:
+    paths = [given]
+    if given.is_dir():
+        paths = filter(_may_be_mask, _list(given, decoders.SUFFIXES | _DRAWN_SUFFIXES))
+    for path in paths:
         if not _stem(path).endswith(("_outlines", "_edges")):
             base = _MASK_ENDING.sub("", _stem(path))
-            rank = 2 if base == _stem(path) else int(path.suffix.lower() in regions.SUFFIXES)
+            rank = 2 if base == _stem(path) else int(path.suffix.lower() in _DRAWN_SUFFIXES)
             ranked[_key(base)][rank].append(path)
     return {key: ranks[min(ranks)] for key, ranks in ranked.items()}
 

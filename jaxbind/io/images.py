@@ -1,6 +1,8 @@
-"""From a file or an array to the one channel that is to be segmented."""
+"""From a file or an array to the channels that are to be segmented."""
 
+import dataclasses
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
 from jaxbind.io.decoders import Decoded, decode, from_array
-from jaxbind.io.files import PathLike, about
+from jaxbind.io.files import PathLike, about, note
 
+MOST_CHANNELS = 3  # that are taken unasked
 _MOST_UNNAMED_CHANNELS = 4
 _JPEG_NOISE = 8  # grey levels by which the colour planes of a grey JPEG can differ
 
@@ -22,18 +25,51 @@ class Image:
 
     Attributes:
         pixels: with the plane's axes last.
-        axes: such as "YX" or "TZYX"; Q is a stack axis whose meaning the file does not give.
+        axes: such as "YX" or "TZYX"; Q is a stack axis that is not known as time or depth.
         pixel_size: a pixel's height and width in µm, if the file gives them.
         channel: the one that was taken, if there were several.
+        z_step: between planes in µm, if the file gives it.
+        frame_interval: in seconds, if the file gives it.
     """
 
     pixels: Real[np.ndarray, "*stack h w"]
     axes: str = "YX"
     pixel_size: tuple[float, float] | None = None
     channel: int | None = None
+    z_step: float | None = None
+    frame_interval: float | None = None
+    whole: "Channels | None" = dataclasses.field(default=None, repr=False)  # as in `Channels`
 
 
-Source = PathLike | ArrayLike | Image
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """Several channels of a plane or a stack. What is not listed here is as in `Image`.
+
+    Attributes:
+        axes: those of one channel, and so of the labels.
+        channels: which of the file's were taken; None if it has only one.
+        names: the file's for them, or none.
+        colour: whether the file holds them as red, green and blue.
+        whole: all the channels that these were taken from, for the table of cells.
+    """
+
+    pixels: Real[np.ndarray, "*stack channels h w"]
+    axes: str = "YX"
+    pixel_size: tuple[float, float] | None = None
+    channels: tuple[int, ...] | None = None
+    z_step: float | None = None
+    frame_interval: float | None = None
+    names: tuple[str, ...] = ()
+    colour: bool = False
+    whole: "Channels | None" = dataclasses.field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one channel, and so of the labels."""
+        return self.pixels[..., 0, :, :].shape
+
+
+Source = PathLike | ArrayLike | Image | Channels
 
 
 def load(source: PathLike | ArrayLike, name: str) -> tuple[Decoded, str]:
@@ -53,65 +89,128 @@ def arrange(decoded: Decoded, last: str) -> tuple[np.ndarray, str]:
     return pixels.transpose(order), "".join(axes[i] for i in order)
 
 
-def _distinct(channels: np.ndarray, alpha: bool, tolerance: float) -> list[int]:
-    """The channels that are neither flat, nor a copy of an earlier one, nor transparency."""
-    found: list[int] = []
-    for index, channel in enumerate(channels):
-        low, high = (float(pick.reduce(channel, None)) for pick in (np.fmin, np.fmax))
-        copy = any(
-            np.percentile(np.abs(channel.astype(int) - channels[other]), 99) <= tolerance
-            if tolerance
-            else np.array_equal(channel, channels[other], equal_nan=True)
-            for other in found
-        )
-        if high - low > tolerance and not copy and not (alpha and index == len(channels) - 1):
-            found.append(index)
-    if tolerance and found:  # JPEG leaks a little of one colour into the others
-        spread = [float(channels[index].std()) for index in found]
-        return [index for index, own in zip(found, spread, strict=True) if own > 0.15 * max(spread)]
-    return found
-
-
-def _choose(decoded: Decoded, channel: int | None, usual: int | None, stack: bool) -> Image:
+def _intensities(decoded: Decoded) -> tuple[np.ndarray, str]:
+    """Numbers that grow with the light, with the channels just before the plane."""
     if decoded.palette is not None:
         colours = decoded.palette.take(decoded.pixels, 0, mode="clip")
         decoded = decoded._replace(pixels=colours, axes=decoded.axes + "S")
     pixels, axes = arrange(decoded, "CSYX")
-    pixels = pixels.astype(
-        np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("="), copy=False
-    )
+    native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
+    pixels = pixels.astype(native, copy=False)
     if decoded.white_is_zero:
         pixels = -pixels if pixels.dtype.kind == "f" else ~pixels
+    return pixels, axes
+
+
+def _all_channels(decoded: Decoded, name: str, asked: bool, stack: bool) -> tuple[Channels, bool]:
+    """Every channel, and whether they might be the planes of a stack instead."""
+    pixels, axes = _intensities(decoded)
     unnamed = axes.endswith("QYX") and pixels.shape[-3] <= _MOST_UNNAMED_CHANNELS
     # Arrays saved with three or four planes are marked as colour, though nobody meant that.
     unnamed |= decoded.axes.endswith("SYX") and "S" in axes
     if unnamed:
         axes = axes[:-3] + ("Q" if stack else "C") + "YX"
-    elif axes.endswith("QYX") and channel is not None and not stack:
+    elif axes.endswith("QYX") and asked and not stack:
         axes = axes[:-3] + "CYX"
+        note(
+            name,
+            f"its {pixels.shape[-3]} unnamed planes are taken for channels, and those not chosen "
+            "are left out; to segment them all, pass --stack or drop --channel",
+        )
     outer = axes[:-2].rstrip("CS")
-    channels = np.moveaxis(
-        pixels.reshape(*pixels.shape[: len(outer)], -1, *pixels.shape[-2:]), -3, 0
+    pixels = pixels.reshape(*pixels.shape[: len(outer)], -1, *pixels.shape[-2:])
+    count = pixels.shape[-3]
+    whole = Channels(
+        pixels,
+        outer + "YX",
+        decoded.pixel_size,
+        channels=tuple(range(count)) if count > 1 else None,
+        z_step=decoded.z_step,
+        frame_interval=decoded.frame_interval,
+        names=decoded.channel_names if len(decoded.channel_names) == count else (),
+        colour=axes[len(outer) :] == "SYX",
     )
-    count = len(channels)
-    if channel is None and count > 1:
-        # The last plane is transparency if the file says so, or if it is all or nothing.
-        alpha = axes[len(outer) :] == "SYX" and count in (2, 4)
-        alpha = alpha and (decoded.alpha or len(np.unique(channels[-1])) <= 2)
-        distinct = _distinct(channels, alpha, _JPEG_NOISE * decoded.lossy) or [0]
-        if len(distinct) > 1 and usual is None:
-            names = decoded.channel_names if len(decoded.channel_names) == count else [""] * count
-            if axes[len(outer) :] == "SYX" and count >= 3:
-                names = ["red", "green", "blue", *[""] * count]
-            listed = ", ".join(f"{i} ({names[i]})" if names[i] else str(i) for i in distinct)
-            also = ", or pass --stack if they are planes of a stack" if unnamed else ""
-            raise InputError(f"has channels that differ: {listed}. Choose one with --channel{also}")
-        channel = distinct[0] if len(distinct) == 1 else usual
-    if channel is not None and not 0 <= channel < count:
-        has = "only channel 0" if count == 1 else f"channels 0 to {count - 1}"
-        raise InputError(f"has {has}, not {channel}; set --channel, which counts from 0")
+    return whole, unnamed
+
+
+def _same(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
+    if tolerance:
+        return bool(np.percentile(np.abs(first.astype(int) - second), 99) <= tolerance)
+    return np.array_equal(first, second, equal_nan=True)
+
+
+def _distinct(whole: Channels, decoded: Decoded) -> list[int]:
+    """The channels that are neither flat, nor a copy of an earlier one, nor transparency."""
+    if whole.channels is None:
+        return [0]
+    channels, tolerance = np.moveaxis(whole.pixels, -3, 0), _JPEG_NOISE * decoded.lossy
+    # The last plane is transparency if the file says so, or if it is all or nothing.
+    may_be_alpha = whole.colour and len(channels) in (2, 4)
+    if may_be_alpha and (decoded.alpha or len(np.unique(channels[-1])) <= 2):
+        channels = channels[:-1]
+    found: list[int] = []
+    for index, channel in enumerate(channels):
+        low, high = (float(pick.reduce(channel, None)) for pick in (np.fmin, np.fmax))
+        copy = any(_same(channel, channels[other], tolerance) for other in found)
+        if high - low > tolerance and not copy:
+            found.append(index)
+    if tolerance and found:  # JPEG leaks a little of one colour into the others
+        spread = [float(channels[index].std()) for index in found]
+        return [index for index, own in zip(found, spread, strict=True) if own > 0.15 * max(spread)]
+    return found or [0]
+
+
+def _listed(whole: Channels, indices: Sequence[int]) -> str:
+    rgb = whole.colour and whole.pixels.shape[-3] >= 3
+    names = dict(enumerate(("red", "green", "blue") if rgb else whole.names))
+    return ", ".join(f"{i} ({names[i]})" if names.get(i) else str(i) for i in indices)
+
+
+def take(whole: Channels, indices: Sequence[int]) -> Channels:
+    """Some of a file's channels, in the order given."""
+    count = whole.pixels.shape[-3]
+    if not indices:
+        raise InputError("no channel is chosen")
+    for index in indices:
+        if not 0 <= index < count:
+            has = "only channel 0" if count == 1 else f"channels 0 to {count - 1}"
+            raise InputError(f"has {has}, not {index}; set --channel, which counts from 0")
+    chosen = slice(indices[0], indices[0] + 1) if len(indices) == 1 else list(indices)
+    return dataclasses.replace(
+        whole,
+        pixels=whole.pixels[..., chosen, :, :],
+        channels=tuple(indices) if count > 1 else None,
+        names=tuple(whole.names[index] for index in indices if whole.names),
+        whole=whole,
+    )
+
+
+def _as_image(one: Channels) -> Image:
+    if one.pixels.shape[-3] > 1:
+        raise InputError("the image has several channels, and one is needed; set --channel")
     return Image(
-        channels[channel or 0], outer + "YX", decoded.pixel_size, channel if count > 1 else None
+        one.pixels[..., 0, :, :],
+        one.axes,
+        one.pixel_size,
+        channel=one.channels[0] if one.channels else None,
+        z_step=one.z_step,
+        frame_interval=one.frame_interval,
+        whole=one.whole,
+    )
+
+
+def as_channels(image: Image | Channels) -> Channels:
+    """An `Image` as one channel."""
+    if isinstance(image, Channels):
+        return image
+    return Channels(
+        image.pixels[..., None, :, :],
+        image.axes,
+        image.pixel_size,
+        channels=None if image.channel is None else (image.channel,),
+        z_step=image.z_step,
+        frame_interval=image.frame_interval,
+        whole=image.whole,
     )
 
 
@@ -122,7 +221,7 @@ def read_image(
     default_channel: int | None = None,
     stack: bool = False,
 ) -> Image:
-    """Read one channel of a TIFF, PNG, JPEG or .npy file, or of an array.
+    """Read one channel of an image file or an array.
 
     Args:
         source: a path or an array.
@@ -135,6 +234,36 @@ def read_image(
     """
     if isinstance(source, Image):
         return source
+    if isinstance(source, Channels):
+        return _as_image(source)
     decoded, name = load(source, "the image")
     with about(name):
-        return _choose(decoded, channel, default_channel, stack)
+        whole, unnamed = _all_channels(decoded, name, channel is not None, stack)
+        chosen = _distinct(whole, decoded) if channel is None else [channel]
+        if len(chosen) > 1:
+            if default_channel is None:
+                also = ", or pass --stack if they are planes of a stack" if unnamed else ""
+                raise InputError(
+                    f"has channels that differ: {_listed(whole, chosen)}. "
+                    f"Choose one with --channel{also}"
+                )
+            chosen = [default_channel]
+        return _as_image(take(whole, chosen))
+
+
+def read_channels(
+    source: Source, channels: Sequence[int] | None = None, *, stack: bool = False
+) -> Channels:
+    """Read the `channels` given, or else the first three that differ. See `read_image`."""
+    if isinstance(source, Image | Channels):
+        return as_channels(source)
+    decoded, name = load(source, "the image")
+    with about(name):
+        whole, _ = _all_channels(decoded, name, channels is not None, stack)
+        if channels is None:
+            distinct = _distinct(whole, decoded)
+            channels, others = distinct[:MOST_CHANNELS], distinct[MOST_CHANNELS:]
+            if others:
+                taken, left = _listed(whole, channels), _listed(whole, others)
+                note(name, f"took the channels {taken}, and left out {left}; see --channel")
+        return take(whole, channels)

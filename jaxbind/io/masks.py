@@ -1,7 +1,6 @@
 """From labels as people save them to one number for each cell."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,22 +8,35 @@ from jaxtyping import Integer
 from numpy.typing import ArrayLike
 from skimage import measure
 
-from jaxbind.errors import InputError, InputWarning
-from jaxbind.io import regions
+from jaxbind.errors import InputError
+from jaxbind.io import brushes, mistakes, regions, results
 from jaxbind.io.decoders import Decoded
-from jaxbind.io.files import PathLike, about
+from jaxbind.io.files import PathLike, about, note
 from jaxbind.io.images import arrange, load
 
 _FRAGMENT = 0.3  # of the median cell's area; a smaller piece is no cell of its own
 
 
-def _numbers(decoded: Decoded) -> np.ndarray:
+def _indices(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    """A palette's indices. An editor may have put the background anywhere among them."""
+    if palette.shape[1] == 4:
+        clear = np.isin(indices, np.flatnonzero(palette[:, 3] == 0))
+        if clear.any():
+            unused = int(indices.max()) + 1
+            return np.where(clear, 0, np.where(indices == 0, unused, indices.astype(int)))
+    commonest = int(np.bincount(indices.ravel()).argmax())
+    if palette[0, :3].any() and not palette.take(commonest, 0, mode="clip")[:3].any():
+        return np.where(indices == commonest, 0, np.where(indices == 0, commonest, indices))
+    return indices
+
+
+def _numbers(decoded: Decoded, strokes: bool) -> np.ndarray:
     """One value a pixel, with 0 for the background."""
     if decoded.lossy:
         raise InputError("JPEG blurs labels; save the mask as PNG or TIFF")
     values, axes = arrange(decoded, "YXCS")
     if axes[-1] == "X":
-        return values
+        return values if decoded.palette is None else _indices(values, decoded.palette)
     values = values.reshape(*values.shape[: axes.index("X") + 1], -1)
     if decoded.alpha or values.shape[-1] == 4:
         opaque = values[..., -1:] > 0
@@ -33,6 +45,8 @@ def _numbers(decoded: Decoded) -> np.ndarray:
         return values[..., 0]
     if axes[-1] == "C":
         raise InputError("the mask has channels that differ; save the one with the labels alone")
+    if strokes:
+        raise InputError("colours do not say which strokes are cells; export the labels as numbers")
     numbers = np.zeros(values.shape[:-1], np.int64)
     for plane in np.moveaxis(values, -1, 0):
         levels, index = np.unique(plane, return_inverse=True)
@@ -64,10 +78,7 @@ def _split(plane: np.ndarray, binary: bool) -> tuple[np.ndarray, int]:
     return np.where(plane < 0, -1, renumbered).astype(np.int32), len(kept) - len(np.unique(number))
 
 
-def _cells(values: np.ndarray, name: str, unlabelled: int | None) -> np.ndarray:
-    def note(text: str) -> None:
-        warnings.warn(f"{name}: {text}", InputWarning, stacklevel=4)
-
+def _whole_numbers(values: np.ndarray, unlabelled: int | None) -> np.ndarray:
     if values.dtype.kind == "f":
         values = np.where(np.isnan(values), -1, values)
         if not (np.abs(values) < 2**53).all() or (values != np.round(values)).any():
@@ -78,21 +89,85 @@ def _cells(values: np.ndarray, name: str, unlabelled: int | None) -> np.ndarray:
     values = values.astype(np.int64)
     if unlabelled is not None:
         values[values == unlabelled] = -1
+    return values
+
+
+def _cells(values: np.ndarray, name: str) -> np.ndarray:
     levels = np.unique(values[values > 0])
-    if len(levels) and not (values == 0).any() and (values >= 0).all():
+    if len(levels) and (values > 0).all():
         if len(levels) == 2:
             raise InputError(
                 f"has the values {levels[0]} and {levels[1]} and no 0; set the background to 0"
             )
-        note("no pixel is 0, so none is background")
+        note(name, "no pixel is 0, so none is background")
     planes = [_split(plane, len(levels) == 1) for plane in values.reshape(-1, *values.shape[-2:])]
     cells = np.stack([plane for plane, _ in planes]).reshape(values.shape)
     added = sum(count for _, count in planes)
     if len(levels) == 1 and added:
-        note("a binary mask, split into its connected parts; cells that touch count as one")
+        note(name, "a binary mask, split into its connected parts; cells that touch count as one")
     elif added:
-        note(f"separate cells share a number; {added} of them got their own")
+        note(name, f"separate cells share a number; {added} of them got their own")
     return cells
+
+
+def _fitted(values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
+    """The mask in its image's shape, from which it may differ by axes of length one."""
+    if shape is None:
+        return values
+    own, wanted = ([n for n in sizes if n > 1] for sizes in (values.shape, shape))
+    if own != wanted:
+        mask, image = (" x ".join(map(str, sizes)) for sizes in (values.shape, shape))
+        swapped = "; its axes may be swapped, so export it with y before x" * (own[::-1] == wanted)
+        raise InputError(f"the mask is {mask} pixels, but its image or truth is {image}{swapped}")
+    return values.reshape(shape)
+
+
+def _values(
+    source: PathLike | ArrayLike, shape: tuple[int, ...] | None, strokes: bool
+) -> tuple[np.ndarray, str]:
+    """The number that the source gives each pixel, and what to call it in a message."""
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path and path.suffix.lower() == brushes.SUFFIX:
+        return brushes.read_labeling(path, strokes), str(source)
+    decoded, name = load(source, "the mask")
+    if decoded.axes.endswith("SYX") and shape == decoded.pixels.shape:
+        decoded = decoded._replace(axes=decoded.axes.replace("S", "Q"))
+    with about(name):
+        values = _numbers(decoded, strokes)
+    return (brushes.by_listed_names(values, path) if path and strokes else values), name
+
+
+def read_drawn(
+    source: PathLike | ArrayLike,
+    shape: tuple[int, ...] | None,
+    axes: str | None = None,
+    *,
+    unlabelled: int | None,
+    partial: bool,
+    strokes: bool,
+    doubt: bool = True,
+) -> Integer[np.ndarray, "*stack h w"]:
+    """`read_mask` for an image with these `axes`. With `doubt`, common mistakes are refused."""
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES:
+        if strokes:
+            raise InputError(f"{source}: holds outlines, not brush strokes; use --partial")
+        return regions.read_regions(Path(source), shape, axes, partial)
+    values, name = _values(source, shape, strokes)
+    with about(name):
+        values = _whole_numbers(_fitted(values, shape), unlabelled)
+        if strokes:
+            return brushes.as_labels(values)
+        if doubt:
+            mistakes.check(values, name)
+        cells = _cells(values, name)
+    return np.where(cells == 0, -1, cells) if partial else cells
+
+
+def _is_result(source: PathLike | ArrayLike) -> bool:
+    """Whether labels are as jaxbind gives them. However poor, a result must get its score."""
+    if isinstance(source, str | os.PathLike):
+        return results.is_ours(Path(source))
+    return getattr(source, "dtype", None) == np.int32
 
 
 def read_mask(
@@ -100,26 +175,24 @@ def read_mask(
     shape: tuple[int, ...] | None = None,
     *,
     unlabelled: int | None = None,
+    partial: bool = False,
+    strokes: bool = False,
 ) -> Integer[np.ndarray, "*stack h w"]:
     """Read labels: cells are numbered from 1 in each plane, 0 is background, −1 unlabelled.
 
     Args:
         source: a numbered, binary, palette or colour mask, as a path or an array; or the path
-            of an ImageJ `.roi` or `RoiSet.zip`.
-        shape: the image's, which the mask must have. Regions need it.
+            of ImageJ regions, of GeoJSON, or of Labkit's `.labeling`.
+        shape: the image's, which the mask must have. Regions and GeoJSON need it.
         unlabelled: a value that marks unlabelled pixels, as negative values and NaN always do.
+        partial: only some cells are drawn, so all else is unlabelled.
+        strokes: 0 is unpainted, 1 background, 2 cell, and 3 a boundary, which counts as
+            background. Each connected stroke on a cell gets a number.
 
     Raises:
         InputError: if the source is no mask, or has another shape.
     """
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES:
-        return regions.read_regions(Path(source), shape)
-    decoded, name = load(source, "the mask")
-    with about(name):
-        if decoded.axes.endswith("SYX") and shape == decoded.pixels.shape:
-            decoded = decoded._replace(axes=decoded.axes.replace("S", "Q"))
-        values = _numbers(decoded)
-        if shape is not None and values.shape != tuple(shape):
-            sizes = (" x ".join(map(str, size)) for size in (values.shape, shape))
-            raise InputError("the mask is {} pixels, but its image or truth is {}".format(*sizes))
-        return _cells(values, name, unlabelled)
+    doubt = not _is_result(source)
+    return read_drawn(
+        source, shape, unlabelled=unlabelled, partial=partial, strokes=strokes, doubt=doubt
+    )

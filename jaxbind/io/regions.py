@@ -1,25 +1,24 @@
-"""ImageJ regions: single `.roi` files and `RoiSet.zip` archives."""
+"""Outlines as files: ImageJ's `.roi` and `RoiSet.zip`, and the way in for GeoJSON."""
 
 import itertools
 import zipfile
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Float, Integer
+from jaxtyping import Integer
 from roifile import ROI_TYPE, ImagejRoi
-from scipy import ndimage
 
 from jaxbind.errors import InputError
-from jaxbind.io.files import SIGNATURE, PathLike, reading, writing
+from jaxbind.io import geojson, polygons
+from jaxbind.io.files import SIGNATURE, PathLike, note, reading, writing
+from jaxbind.io.images import Channels, Image, as_channels
+from jaxbind.io.polygons import Loop, Outline
 
-SUFFIXES = {".roi", ".zip"}
+SUFFIXES = {".roi", ".zip"} | geojson.SUFFIXES
 MOST_ARCHIVE_BYTES = 2**30
 MOST_REGIONS = 1_000_000
 _WITH_AREA = {ROI_TYPE.POLYGON, ROI_TYPE.RECT, ROI_TYPE.OVAL, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED}
 _MOVE, _LINE, _CLOSE = 0, 1, 4  # the steps of a composite region's path
-
-Loop = Float[np.ndarray, "corners 2"]  # x and y, counted from the top left pixel's corner
 
 
 def _loops(roi: ImagejRoi) -> list[Loop]:
@@ -46,25 +45,6 @@ def _loops(roi: ImagejRoi) -> list[Loop]:
     return [corner + size / 2 + np.sign(circle) * (size / 2 - radius) + radius * circle]
 
 
-def _paint(labels: np.ndarray, loops: list[Loop], number: int) -> bool:
-    """Number the pixels whose centres are inside, by the even-odd rule. False if there is none."""
-    start, end = np.concatenate(loops), np.concatenate([np.roll(loop, -1, 0) for loop in loops])
-    limit = labels.shape[::-1]
-    (left, top), (right, bottom) = (
-        np.clip(bound, 0, limit).astype(int)
-        for bound in (np.floor(start.min(0)), np.ceil(start.max(0)))
-    )
-    crossings = np.zeros((bottom - top, right - left + 1), int)
-    for row in range(top, bottom):
-        crosses = (start[:, 1] <= row + 0.5) != (end[:, 1] <= row + 0.5)
-        (x0, y0), (x1, y1) = start[crosses].T, end[crosses].T
-        x = np.floor(x0 + (row + 0.5 - y0) * (x1 - x0) / (y1 - y0) + 0.5)
-        np.add.at(crossings[row - top], np.clip(x - left, 0, right - left).astype(int), 1)
-    inside = crossings.cumsum(1)[:, :-1] % 2 == 1
-    labels[top:bottom, left:right][inside] = number
-    return bool(inside.any())
-
-
 def _unpack(path: Path) -> list[ImagejRoi]:
     limits = f"the limits are {MOST_REGIONS:,} regions and {MOST_ARCHIVE_BYTES >> 30} GiB unpacked"
     if path.stat().st_size > MOST_ARCHIVE_BYTES:
@@ -81,60 +61,35 @@ def _unpack(path: Path) -> list[ImagejRoi]:
         return [ImagejRoi.frombytes(archive.read(entry)) for entry in rois]
 
 
-def read_regions(path: Path, shape: tuple[int, ...] | None) -> Integer[np.ndarray, "*stack h w"]:
+def _outline(roi: ImagejRoi) -> Outline:
+    """ImageJ counts from 1, and gives 0 for what it does not know."""
+    place = None
+    if roi.t_position or roi.z_position:
+        place = max(roi.t_position - 1, 0), max(roi.z_position - 1, 0)
+    elif roi.position:
+        place = roi.position - 1
+    return Outline(roi.name, _loops(roi), place)
+
+
+def read_regions(
+    path: Path, shape: tuple[int, ...] | None, axes: str | None = None, partial: bool = False
+) -> Integer[np.ndarray, "*stack h w"]:
     """Each region as one cell. Where two overlap, the later one wins."""
-    with reading(path, "ImageJ regions"):
-        rois = [(roi, _loops(roi)) for roi in _unpack(path)]
+    is_geojson = geojson.is_geojson(path)
+    with reading(path, "GeoJSON" if is_geojson else "ImageJ regions"):
+        outlines = geojson.read(path) if is_geojson else [_outline(roi) for roi in _unpack(path)]
         if shape is None:
             raise InputError(
                 "regions do not give the image's size; pair them with an image or a mask"
             )
-        labels = np.zeros(shape, np.int32)
-        planes, counts = labels.reshape(-1, *shape[-2:]), defaultdict(int)
-        for roi, loops in rois:
-            plane = 0 if len(planes) == 1 else _plane(roi, shape[:-2])
-            counts[plane] += 1
-            if not _paint(planes[plane], loops, counts[plane]):
-                size = " x ".join(map(str, shape[-2:]))
-                raise InputError(f"region {roi.name!r} covers no pixel of an image of {size}")
-        return labels
+        if len(shape) == 2 and len({o.place for o in outlines if isinstance(o.place, int)}) > 1:
+            note(path, "its regions were drawn on several slices or channels; all are taken")
+        return polygons.paint(outlines, shape, axes, -1 if partial else 0)
 
 
-def _plane(roi: ImagejRoi, stack: tuple[int, ...]) -> int:
-    time, depth = max(roi.t_position, 1), max(roi.z_position, 1)
-    place = roi.position or (time - 1) * (stack[-1] if len(stack) > 1 else 1) + depth
-    if not (roi.position or roi.t_position or roi.z_position) or place > np.prod(stack):
-        raise InputError(f"region {roi.name!r} is not tied to a plane of the stack")
-    return place - 1
-
-
-def _trace(cell: Bool[np.ndarray, "h w"]) -> list[Loop]:
-    """The outlines of a cell and of its holes, along the pixels' edges."""
-    padded = np.pad(cell, 1)
-    onward = defaultdict(list)
-    sides = (
-        (padded[:-2, 1:-1], (0, 0), (1, 0)),
-        (padded[1:-1, 2:], (1, 0), (1, 1)),
-        (padded[2:, 1:-1], (1, 1), (0, 1)),
-        (padded[1:-1, :-2], (0, 1), (0, 0)),
-    )
-    for neighbour, start, end in sides:
-        for y, x in np.argwhere(cell & ~neighbour).tolist():
-            onward[x + start[0], y + start[1]].append((x + end[0], y + end[1]))
-    loops = []
-    for corner in list(onward):
-        path = [corner]
-        while onward[path[-1]]:
-            path.append(onward[path[-1]].pop())
-        if len(path) > 1:
-            loop = np.array(path[:-1])
-            loops.append(loop[(np.roll(loop, 1, 0) != np.roll(loop, -1, 0)).all(1)])
-    return loops
-
-
-def _region(loops: list[Loop], name: str, position: int) -> ImagejRoi:
+def _region(loops: list[Loop], name: str) -> ImagejRoi:
     corners = np.concatenate(loops)
-    roi = ImagejRoi(name=name, position=position)
+    roi = ImagejRoi(name=name)
     (roi.left, roi.top), (roi.right, roi.bottom) = corners.min(0).tolist(), corners.max(0).tolist()
     if len(loops) == 1:
         roi.roitype, roi.n_coordinates = ROI_TYPE.TRACED, len(corners)
@@ -152,16 +107,34 @@ def _region(loops: list[Loop], name: str, position: int) -> ImagejRoi:
     return roi
 
 
-def write_regions(path: PathLike, labels: Integer[np.ndarray, "*stack h w"]) -> None:
-    """Write a `RoiSet.zip` for ImageJ's ROI Manager. `read_mask` gives the same pixels back."""
-    planes = labels.reshape(-1, *labels.shape[-2:])
+def _tie(roi: ImagejRoi, index: tuple[int, ...], image: Channels) -> None:
+    """Tie a region to its plane: by channel, slice and frame in a hyperstack, else by page."""
+    whole = image.whole or image
+    count = 1 if whole.colour else whole.pixels.shape[-3]
+    channel = image.channels[0] if image.channels and count > 1 else 0
+    if len(index) == 1 and count == 1 or not polygons.is_time_and_depth(image.axes):
+        roi.position = int(np.ravel_multi_index(index, image.shape[:-2])) + 1
+    else:
+        time, depth = polygons.time_and_depth(index, image.axes)
+        roi.c_position, roi.z_position, roi.t_position = channel + 1, depth + 1, time + 1
+
+
+def write_regions(
+    path: PathLike,
+    labels: Integer[np.ndarray, "*stack h w"],
+    like: Image | Channels | None = None,
+) -> None:
+    """Write a `RoiSet.zip` for ImageJ's ROI Manager. `read_mask` gives the same pixels back.
+
+    `like` gives a stack's axes and channel. Without it, two stack axes are time and depth.
+    """
+    image = as_channels(like or Image(labels, polygons.usual_axes(labels.ndim)))
     with writing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.comment = SIGNATURE.encode()
-        for position, plane in enumerate(planes, 1):
-            for number, box in enumerate(ndimage.find_objects(np.maximum(plane, 0)), 1):
-                if box is not None:
-                    loops = [
-                        loop + [box[1].start, box[0].start] for loop in _trace(plane[box] == number)
-                    ]
-                    roi = _region(loops, f"{position:04}-{number:06}", position * (labels.ndim > 2))
-                    archive.writestr(f"{roi.name}.roi", roi.tobytes())
+        for page, index in enumerate(np.ndindex(labels.shape[:-2]), 1):
+            for number, cell, corner in polygons.cells(labels[index]):
+                loops = [loop + corner for loop in polygons.trace(cell)]
+                roi = _region(loops, f"{page:04}-{number:06}")
+                if index:
+                    _tie(roi, index, image)
+                archive.writestr(f"{roi.name}.roi", roi.tobytes())

@@ -63,6 +63,13 @@ def _software(path: Path) -> str | None:
     return None
 
 
+def is_ours(path: Path) -> bool:
+    """Whether jaxbind wrote these labels or regions."""
+    with contextlib.suppress(OSError):
+        return (_software(path) or "").startswith(SIGNATURE)
+    return False
+
+
 def is_foreign(path: Path) -> bool:
     """Whether a file holds labels or regions from somewhere else, which may be a day's work."""
     software = _software(path)

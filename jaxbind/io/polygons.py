@@ -1,0 +1,138 @@
+"""Between pixels and outlines, for ImageJ and GeoJSON alike."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Integer
+from scipy import ndimage
+
+from jaxbind.errors import InputError
+
+Loop = Float[np.ndarray, "corners 2"]  # x and y, counted from the top left pixel's corner
+Place = int | tuple[int, int] | None  # a page of the stack, or a time and a depth; from 0
+
+
+class Outline(NamedTuple):
+    """A region as it was drawn. A loop inside another is a hole."""
+
+    name: str
+    loops: list[Loop]
+    place: Place
+    holds: Literal["cell", "background", "unlabelled"] = "cell"
+
+
+def usual_axes(dimensions: int) -> str:
+    """The axes to assume where no image gives them."""
+    return "TZYX" if dimensions == 4 else "YX".rjust(dimensions, "Q")
+
+
+def is_time_and_depth(axes: str) -> bool:
+    return axes[:-2] in ("T", "Z", "TZ", "ZT")
+
+
+def time_and_depth(index: Sequence[int], axes: str) -> tuple[int, int]:
+    along = dict(zip(axes[:-2], index, strict=True))
+    return along.get("T", 0), along.get("Z", 0)
+
+
+def _index(outline: Outline, stack: tuple[int, ...], axes: str) -> tuple[int, ...]:
+    """The plane of the stack that a region lies on."""
+    place, size = outline.place, " x ".join(map(str, stack))
+    if place is None:
+        raise InputError(f"region {outline.name!r} is not tied to a plane of the stack")
+    if isinstance(place, int):
+        if 0 <= place < np.prod(stack):
+            return tuple(map(int, np.unravel_index(place, stack)))
+        where = f"plane {place + 1}"
+    else:
+        time, depth = place
+        if not is_time_and_depth(axes):  # a lone unnamed axis is whichever of the two is used
+            axes = "TZYX" if len(stack) > 1 else "TYX" if time else "ZYX"
+        index = tuple(time if axis == "T" else depth for axis in axes[:-2])
+        inside = len(index) == len(stack) and all(0 <= index[i] < n for i, n in enumerate(stack))
+        if inside and time_and_depth(index, axes) == place:
+            return index
+        where = f"frame {time + 1}, slice {depth + 1}"
+    raise InputError(
+        f"region {outline.name!r} lies on {where}, outside the {axes[:-2]} stack of {size} planes"
+    )
+
+
+def _fill(plane: np.ndarray, loops: list[Loop], number: int) -> bool:
+    """Number the pixels whose centres are inside, by the even-odd rule. False if there is none."""
+    start, end = np.concatenate(loops), np.concatenate([np.roll(loop, -1, 0) for loop in loops])
+    limit = plane.shape[::-1]
+    left, top = np.clip(np.floor(start.min(0)), 0, limit).astype(int)
+    right, bottom = np.clip(np.ceil(start.max(0)), 0, limit).astype(int)
+    crossings = np.zeros((bottom - top, right - left + 1), int)
+    for row in range(top, bottom):
+        crosses = (start[:, 1] <= row + 0.5) != (end[:, 1] <= row + 0.5)
+        (x0, y0), (x1, y1) = start[crosses].T, end[crosses].T
+        x = np.floor(x0 + (row + 0.5 - y0) * (x1 - x0) / (y1 - y0) + 0.5)
+        np.add.at(crossings[row - top], np.clip(x - left, 0, right - left).astype(int), 1)
+    inside = crossings.cumsum(1)[:, :-1] % 2 == 1
+    plane[top:bottom, left:right][inside] = number
+    return bool(inside.any())
+
+
+def paint(
+    outlines: Sequence[Outline], shape: tuple[int, ...], axes: str | None, undrawn: int
+) -> Integer[np.ndarray, "*stack h w"]:
+    """Number the cells from 1 in each plane. Later ones cover earlier ones, and cells all else."""
+    labels, counts, stack = np.full(shape, undrawn, np.int32), Counter(), tuple(shape[:-2])
+    flat = np.prod(stack) == 1
+    if flat and len({each.place for each in outlines if isinstance(each.place, tuple)}) > 1:
+        raise InputError("the regions lie on several planes of a stack, but the image is one plane")
+    axes = axes or usual_axes(len(shape))
+    for outline in sorted(outlines, key=lambda outline: outline.holds == "cell"):
+        index = (0,) * len(stack) if flat else _index(outline, stack, axes)
+        counts[index] += outline.holds == "cell"
+        number = {"cell": counts[index], "background": 0, "unlabelled": -1}[outline.holds]
+        if not _fill(labels[index], outline.loops, number):
+            size = " x ".join(map(str, shape[-2:]))
+            raise InputError(f"region {outline.name!r} covers no pixel of an image of {size}")
+    return labels
+
+
+def cells(plane: Integer[np.ndarray, "h w"]) -> Iterator[tuple[int, np.ndarray, list[int]]]:
+    """Each cell's number, its pixels within its box, and the x and y of the box's corner."""
+    for number, box in enumerate(ndimage.find_objects(np.maximum(plane, 0)), 1):
+        if box is not None:
+            yield number, plane[box] == number, [box[1].start, box[0].start]
+
+
+def trace(cell: Bool[np.ndarray, "h w"]) -> list[Loop]:
+    """The outlines of a cell and of its holes, along the pixels' edges. None touches itself."""
+    padded = np.pad(cell, 1)
+    onward = defaultdict(list)
+    sides = (
+        (padded[:-2, 1:-1], (0, 0), (1, 0)),
+        (padded[1:-1, 2:], (1, 0), (1, 1)),
+        (padded[2:, 1:-1], (1, 1), (0, 1)),
+        (padded[1:-1, :-2], (0, 1), (0, 0)),
+    )
+    for neighbour, start, end in sides:
+        for y, x in np.argwhere(cell & ~neighbour).tolist():
+            onward[x + start[0], y + start[1]].append((x + end[0], y + end[1]))
+    loops = []
+    for first in list(onward):
+        path, visited = [first], {first}
+        while onward[path[-1]]:
+            corner = onward[path[-1]].pop()
+            if corner in visited:
+                begin = path.index(corner)
+                loop = np.array(path[begin:])
+                loops.append(loop[(np.roll(loop, 1, 0) != np.roll(loop, -1, 0)).all(1)])
+                visited.difference_update(path[begin:])
+                del path[begin:]
+            path.append(corner)
+            visited.add(corner)
+    return loops
+
+
+def area(loop: Loop) -> float:
+    """Positive around a cell that `trace` outlined, and negative around a hole."""
+    (x, y), (next_x, next_y) = loop.T, np.roll(loop, -1, 0).T
+    return float((x * next_y - next_x * y).sum() / 2)
