@@ -1,0 +1,7 @@
+"""Simulated cells: their shapes, and how microscopes show them."""
+
+from jaxbind.synthetic.cells.microscope import LOOKS, micrograph
+from jaxbind.synthetic.cells.plain import tissue
+from jaxbind.synthetic.cells.shapes import FORMS, cell_shapes
+
+__all__ = ["FORMS", "LOOKS", "cell_shapes", "micrograph", "tissue"]
