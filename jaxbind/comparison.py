@@ -19,11 +19,12 @@ from jaxbind.learning.conditions import stack_trees
 from jaxbind.learning.learners import Method
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells.cleaning import prepare
-from jaxbind.tasks.cells.model import BasisName, Model, load_model
+from jaxbind.tasks.cells.bases.base import Mask
+from jaxbind.tasks.cells.bases.stages import Stage
+from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, shipped, untaught
+from jaxbind.tasks.cells.planes.plane import Plane, prepare
 from jaxbind.tasks.cells.segmenting import segment_plane
-from jaxbind.tasks.cells.stages import Labelled, Stage
-from jaxbind.tasks.cells.teaching import lateral_stage
+from jaxbind.tasks.cells.teaching.closed_form import describe, lateral_stage
 
 __all__ = ["LEARNERS", "Trial", "compare", "plot"]
 
@@ -53,7 +54,7 @@ class Trial(NamedTuple):
     factor: float  # that tuning chose
 
 
-def _images(seed: int, count: int, side: int) -> list[Labelled]:
+def _images(seed: int, count: int, side: int) -> list[tuple[Plane, Mask]]:
     """So dim that the bases fail on some cells: in good light every learner finds all."""
     options: dict[str, Any] = {"stain": "ring", "density": 0.6, "photons": 7}
     made = (tissue(1000 * seed + i, (side, side), **options) for i in range(count))
@@ -91,14 +92,13 @@ def compare(
     Training images are 88 px wide and hold about 15 cells. `held_out` images of 104 px are scored
     for each seed. Seeds run under one `vmap`.
     """
-    prior = load_model() if basis == "neural" else None
+    prior = shipped("nuclei") if basis == "neural" else untaught(KINDS[basis].basis())
 
-    def pose(seed: int, count: int) -> tuple[Model, Stage]:
-        return lateral_stage(
-            _images(seed, count, 88), _DIAMETER, basis, prior, "qco", 4 * max(counts)
-        )
+    def pose(seed: int, count: int) -> tuple[CellModel, Stage]:
+        described = describe(prior.cell_basis, _images(seed, count, 88), _DIAMETER)
+        return lateral_stage(prior, described, "qco", 4 * max(counts))
 
-    def ap50(model: Model, coefficients: Array, seed: int) -> float:
+    def ap50(model: CellModel, coefficients: Array, seed: int) -> float:
         model = dataclasses.replace(model, pair_coefficients=coefficients)
         images = _images(500 + seed, held_out, 104)
         return score_labels(

@@ -18,7 +18,7 @@ if len(sys.argv) > 1:
 from jaxbind import clm, devices  # noqa: E402
 from jaxbind.interactions import Matrices  # noqa: E402
 from jaxbind.learning import Example, PairConditions, Training, fit  # noqa: E402
-from jaxbind.tasks.cells.training import train  # noqa: E402
+from jaxbind.tasks.cells.training.loop import Descent, train  # noqa: E402
 
 rng = np.random.default_rng(0)
 labels = rng.integers(3, size=(11, 12))  # eleven fills no mesh evenly
@@ -37,16 +37,14 @@ def energy(x):
 def results(mesh):
     examples = jax.device_get(jax.jit(jax.vmap(lambda x, y: Example(basis(x), y)))(points, labels))
     with tempfile.TemporaryDirectory() as folder:
-        trained = train(
-            np.ones(3, np.float32),
-            lambda w, x: jnp.sum((w - x) ** 2),
-            lambda rng: rng.random(3, np.float32),
-            steps=4,
+        descent = Descent(
+            lambda w, x: jnp.mean((w[None] - x) ** 2),
+            lambda rng, _: rng.random(3, np.float32),
             batch=8,
-            rate=0.1,
-            checkpoint=Path(folder) / "c.eqx",
             mesh=mesh,
         )
+        checkpoint = Path(folder) / "c.eqx"
+        trained = train(np.ones(3, np.float32), descent, steps=4, rate=0.1, checkpoint=checkpoint)
     return [
         fit(examples, PairConditions(), mesh=mesh),
         fit(examples, PairConditions(), "margin", training=Training(5, 0.1, 8), mesh=mesh),

@@ -14,7 +14,7 @@ from jaxbind import InputError
 from jaxbind.io import models
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells.cleaning import prepare
+from jaxbind.tasks.cells.planes.plane import prepare
 
 SHAPE = (100, 100)
 IMAGE, MASK = tissue(0, SHAPE)
@@ -69,7 +69,7 @@ def test_cells_that_the_network_doubts_are_kept_once_they_are_labelled():
     rods = [tissue(seed, (100, 20), diameter=9, density=0.2) for seed in range(3)]
     images, masks = ([x.repeat(5, 1) for x in kind] for kind in zip(*rods, strict=True))
     model = jaxbind.learn(images, masks)
-    strict = dataclasses.replace(model, _conviction=jaxbind.load_model()._conviction)
+    strict = dataclasses.replace(model, judge=jaxbind.load_model().judge)
     found, fewer = ([jaxbind.segment(x, each) for x in images] for each in (model, strict))
     assert jaxbind.score(masks, found).ap() > jaxbind.score(masks, fewer).ap()
 
@@ -84,7 +84,7 @@ def test_dark_cells_and_the_channel_are_remembered():
 @given(gain=st.floats(1e-6, 1e6), offset=st.floats(-1e4, 1e4))
 def test_gain_and_offset_do_not_matter(gain, offset):
     np.testing.assert_allclose(
-        prepare((IMAGE.astype(float) + offset) * gain), prepare(IMAGE), atol=1e-4
+        prepare((IMAGE.astype(float) + offset) * gain).pixels, prepare(IMAGE).pixels, atol=1e-4
     )
 
 
@@ -99,7 +99,7 @@ def test_dead_and_hot_pixels_change_no_cell(value, clean):
 )
 def test_noise_alone_is_blank(seed, light, side):
     field = np.random.default_rng(seed).poisson(light * np.linspace(1, 1.2, side), (side, side))
-    assert not prepare(field).any()
+    assert prepare(field).blank
 
 
 def test_flat_tiny_and_thin_images():

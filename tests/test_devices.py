@@ -15,7 +15,7 @@ import jaxbind
 from jaxbind import clm, contours, oscillator, textures
 from jaxbind.interactions import Matrices, Stencil
 from jaxbind.learning import Example, PairConditions, fit
-from jaxbind.tasks.cells import grouping
+from jaxbind.tasks.cells.grouping import binding
 from jaxbind.tasks.contours import superpixels
 from jaxbind.tasks.textures import model as texture_model
 
@@ -94,7 +94,7 @@ PROGRAMS = {
     "our textures": our_textures,
     "our contours": lambda x: superpixels._analyse(colour(x), jnp.ones((7, 7, 8, 8))),
     "cell features": lambda x: jaxbind.load_model()._basis.describe(x, x > 0),
-    "cell grouping": lambda x: grouping._bind_page(jnp.stack([x] * 20), x.astype(int)),
+    "cell grouping": lambda x: binding._bind_page(jnp.stack([x] * 20), x.astype(int)),
 }
 
 

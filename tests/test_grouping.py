@@ -7,14 +7,17 @@ from skimage import measure
 from jaxbind.features import filters
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells import grouping, pages, segmenting, tiles
+from jaxbind.tasks.cells import segmenting
+from jaxbind.tasks.cells.grouping import binding, pages
+from jaxbind.tasks.cells.grouping.graph import Graph
+from jaxbind.tasks.cells.planes import tiles
 
 CROWD = tissue(0, (150, 130), diameter=18, density=0.8)[1]
 
 
 def true_graph(mask):
     components = measure.label(mask > 0, connectivity=1)
-    graph = grouping.Graph(components, np.flatnonzero(mask), None)
+    graph = Graph(components, np.flatnonzero(mask), None)
     linked = graph.neighbours(components) == components[mask > 0]
     return graph._replace(
         weights=np.where(graph.neighbours(mask) == mask[mask > 0], 1.0, -1.0) * linked
@@ -24,12 +27,12 @@ def true_graph(mask):
 def test_true_interactions_give_the_true_cells_of_a_crowd():
     graph = true_graph(CROWD)
     assert score_labels([(CROWD, graph.components)]).ap() < 0.3
-    assert score_labels([(CROWD, grouping.group(graph))]).ap(0.9) > 0.93
+    assert score_labels([(CROWD, binding.group(graph))]).ap(0.9) > 0.93
 
 
 def test_merge_mends_cut_cells_and_joins_no_two():
     mask = np.repeat([[1] * 10 + [2] * 10], 12, 0)
-    merged = grouping.merge(true_graph(mask), mask + 2 * (np.arange(12)[:, None] // 4))
+    merged = binding.merge(true_graph(mask), mask + 2 * (np.arange(12)[:, None] // 4))
     assert score_labels([(mask, merged)]).ap(0.9) == 1
 
 
@@ -49,9 +52,11 @@ def test_pages_hold_each_pixel_once_with_its_neighbours(parts, boxes):
 
 def test_cells_across_seams_are_whole_and_counted_once():
     def cells_of(tile):
-        return measure.label(tile.astype(int)), np.where(tile > 0, -1.0, 1.0)
+        return measure.label(tile[0].astype(int)), np.where(tile[0] > 0, -1.0, 1.0)
 
-    labels, _ = segmenting.stitch(CROWD * 1.0, tiles.cover(CROWD.shape, 90, 32), cells_of, False)
+    labels, _ = segmenting.stitch(
+        CROWD[None] * 1.0, tiles.cover(CROWD.shape, 90, 32), cells_of, False
+    )
     assert score_labels([(measure.label(CROWD), labels)]).ap(0.9) == 1
 
 

@@ -5,45 +5,54 @@ import numpy as np
 import pytest
 
 import jaxbind
-from jaxbind.features.network import SizeNetwork
+from jaxbind.features.convolution import Conv
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells import finetuning, pretraining, size_training, training
-from jaxbind.tasks.cells.crops import Crops
+from jaxbind.tasks.cells.planes.plane import prepare
+from jaxbind.tasks.cells.training import loop, sizes, targets, through
+from jaxbind.tasks.cells.training.crops import Source
+from jaxbind.tasks.cells.training.staining import restain
 
-CROPS = Crops(*zip(*(tissue(seed, (128, 128)) for seed in range(2)), strict=True))
+IMAGE, MASK = tissue(0, (160, 160))
+SOURCE = Source(prepare(IMAGE).pixels, MASK, 20.0)
 
 
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "_SAVE_EVERY", 2)
-    start, drawn = SizeNetwork(jax.random.key(0)).head, []
+    monkeypatch.setattr(loop, "_SAVE_EVERY", 2)
+    start, drawn = Conv(jax.random.key(0), 40, 2, 1), []
 
-    def draw(rng, stop=None):
-        drawn.append(1)
-        if len(drawn) == stop:
-            raise KeyboardInterrupt
-        return rng.random((3, 3, 40), np.float32)
+    def loss(layer, x):
+        return (layer(x) ** 2).mean()
 
-    train = partial(
-        training.train, start, lambda f, x: (f(x) ** 2).mean(), steps=5, batch=1, rate=0.1
-    )
+    def train(name, stop=None):
+        def draw(rng, step):
+            drawn.append(step)
+            if step == stop:
+                raise KeyboardInterrupt
+            return rng.random((3, 3, 40), np.float32)
+
+        descent = loop.Descent(loss, draw, batch=1)
+        return loop.train(start, descent, steps=5, rate=0.1, checkpoint=tmp_path / name)
+
     with pytest.raises(KeyboardInterrupt):
-        train(partial(draw, stop=4), checkpoint=tmp_path / "a.eqx")
-    resumed = train(draw, checkpoint=tmp_path / "a.eqx")
-    assert len(drawn) == 4 + 3
-    np.testing.assert_array_equal(resumed.weight, train(draw, checkpoint=tmp_path / "b.eqx").weight)
+        train("a.eqx", stop=3)
+    resumed = train("a.eqx")
+    assert drawn == [0, 1, 2, 3, 2, 3, 4]
+    np.testing.assert_array_equal(resumed.weight, train("b.eqx").weight)
     assert not np.allclose(resumed.weight, start.weight)
 
 
 @pytest.mark.parametrize("kind", ["size", "features", "qco", "dynamics"])
 def test_each_loss_prefers_the_shipped_weights_to_halved_ones(kind):
     model = jaxbind.load_model()
-    network = model._sizer if kind == "size" else model._basis.network
+    network = model.sizer if kind == "size" else model.cell_basis.network
     loss, draw = {
-        "size": (size_training.sizing_loss, size_training.draw_sized),
-        "features": (pretraining.pretraining_loss, pretraining.draw_targets),
-        "qco": (partial(finetuning.through_qco, model), finetuning.draw_episode),
-        "dynamics": (partial(finetuning.through_dynamics, model), finetuning.draw_episode),
+        "size": (sizes.sizing_loss, sizes.draw_sized),
+        "features": (targets.network_loss, targets.draw_targets),
+        "qco": (partial(through.through_qco, model), through.draw_episode),
+        "dynamics": (partial(through.through_dynamics, model), through.draw_episode),
     }[kind]
-    examples, loss = [draw(CROPS, np.random.default_rng(seed)) for seed in range(4)], jax.jit(loss)
-    halved = jax.tree.map(lambda x: x / 2, network)
+    examples = [draw(np.random.default_rng(seed), SOURCE, restain) for seed in range(4)]
+    if kind in ("size", "features"):
+        examples = [jax.tree.map(lambda *x: np.stack(x), *examples)]
+    halved, loss = jax.tree.map(lambda x: x / 2, network), jax.jit(loss)
     assert sum(loss(network, x) for x in examples) < sum(loss(halved, x) for x in examples)

@@ -22,11 +22,13 @@ from skimage import data
 import jaxbind
 from jaxbind import clm
 from jaxbind.interactions import Angular, Dense, Stencil, WithGround
-from jaxbind.interactions.rings import ring_offsets
 from jaxbind.learning import Example, PaperConditions, fit, stack
-from jaxbind.tasks.cells import angular, grouping, segmenting, tiles
-from jaxbind.tasks.cells.cleaning import prepare
-from jaxbind.tasks.cells.sizing import estimate_diameter
+from jaxbind.tasks.cells import segmenting
+from jaxbind.tasks.cells.bases import angular
+from jaxbind.tasks.cells.grouping import binding
+from jaxbind.tasks.cells.grouping.graph import OFFSETS
+from jaxbind.tasks.cells.planes import tiles
+from jaxbind.tasks.cells.planes.plane import prepare
 
 PARTS = "folder", "start", "solver", "large", "learning", "pictures"
 parser = argparse.ArgumentParser(description=__doc__)
@@ -84,11 +86,11 @@ def folder() -> None:
         theirs = timed(lambda: [network(image) and None for image in inputs])
     print(f"Cellpose 3's network alone, random weights: {theirs:.1f} s, {theirs / ours:.1f} × ours")
     model, images = jaxbind.load_model(), [prepare(image) for image, _ in labelled]
-    sized = [(image, estimate_diameter(model._sizer, image)) for image in images]
+    sized = [(image, segmenting.estimate_diameter(model, image)) for image in images]
     print(f"Otsu + watershed: {timed(lambda: [baselines.otsu(*x) for x in sized]):.1f} s")
     for name, grouper in (
-        ("compiling", grouping.group),
-        ("CLM", grouping.group),
+        ("compiling", binding.group),
+        ("CLM", binding.group),
         ("mutex watershed", baselines.mutex_watershed),
     ):
         each = (
@@ -131,7 +133,9 @@ def solver() -> None:
     same annealing. Energies are means over five starts."""
     lessons = map(list, zip(ring_patch(0), ring_patch(1), strict=True))
     c = jaxbind.learn(*lessons, basis="angular", diameter=12).pair_coefficients
-    basis = Angular(jnp.asarray(angular.edges(prepare(ring_patch(2)[0]))[0]), angular.REACH)
+    basis = Angular(
+        jnp.asarray(angular.edges(prepare(ring_patch(2)[0]).pixels[0])[..., 0]), angular.REACH
+    )
     f = np.array(basis.interaction(c).apply(jnp.eye(1600, 1601, 1))[:, 1:])
     interaction, rng = WithGround(Dense(f), c[1]), np.random.default_rng(0)
     coupling, top = 1.1 * np.maximum(f, 0).sum(1).max(), np.linalg.eigvalsh(f)[-1]
@@ -161,7 +165,7 @@ def solver() -> None:
 
 def stencil_rate(rng: np.random.Generator) -> None:
     stencil, x = (
-        Stencil(rng.random((20, 256, 256)), ring_offsets(grouping.RADII)),
+        Stencil(rng.random((20, 256, 256)), OFFSETS),
         jnp.ones((256**2, 8)),
     )
     apply, product, matrix = jax.jit(Stencil.apply), jax.jit(jnp.matmul), jnp.ones((2000, 2000))
@@ -181,17 +185,22 @@ def large() -> None:
         command(f"{side}² px", "segment", work / "large.tif", "--out", work / "out")
     image, model = jaxbind.synthetic.tissue(1, (600, 600), diameter=18)[0], jaxbind.load_model()
 
+    def cells_of(tile: np.ndarray) -> segmenting.Groups:
+        groups = model.cell_basis.groups(model.coefficients, tile)
+        return segmenting.cells_among(groups, model.judge, 18.0)
+
     def through(side: int) -> np.ndarray:
         plane = prepare(image)
-        cells_of = partial(segmenting._cells_of_tile, model, 18.0, grouping.group)
-        return segmenting.stitch(plane, tiles.cover(plane.shape, side), cells_of, False)[0]
+        return segmenting.stitch(plane.pixels, tiles.cover(plane.shape, side), cells_of, False)[0]
 
     print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")
 
 
 def learning() -> None:
     patches = [ring_patch(0), ring_patch(1)]
-    bases = [Angular(jnp.asarray(angular.edges(image)[0]), angular.REACH) for image, _ in patches]
+    bases = [
+        Angular(jnp.asarray(angular.edges(image)[..., 0]), angular.REACH) for image, _ in patches
+    ]
     examples = stack(
         [Example(b, mask.ravel(), ground=True) for b, (_, mask) in zip(bases, patches, strict=True)]
     )

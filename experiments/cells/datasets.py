@@ -7,7 +7,7 @@ import numpy as np
 from jaxbind.io import read_image
 from jaxbind.io.folders import pair_with_masks
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells.scaling import median_diameter
+from jaxbind.tasks.cells.planes.scaling import median_diameter
 
 Labelled = list[tuple[np.ndarray, np.ndarray]]
 

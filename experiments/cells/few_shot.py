@@ -10,7 +10,7 @@ import datasets
 
 import jaxbind
 from jaxbind.metrics import score_labels
-from jaxbind.tasks.cells.cleaning import prepare
+from jaxbind.tasks.cells.planes.plane import prepare
 from jaxbind.tasks.cells.segmenting import segment_plane
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -43,7 +43,7 @@ for name in args.sets or sets:
             "filters' figure, components": partial(
                 methods["filters"], grouper=baselines.components
             ),
-            "shipped": jaxbind.segment,
+            "shipped": partial(segment_plane, model=jaxbind.load_model()),
             "Otsu + watershed": partial(baselines.otsu, diameter=model.diameter),
             "random forest + watershed": baselines.random_forest(
                 [(prepare(image), mask) for image, mask in lessons], model.diameter

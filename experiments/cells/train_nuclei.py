@@ -6,28 +6,27 @@ Use the result with `jaxbind segment --model`, or as `prior` in `jaxbind.learn`.
 
 import argparse
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import datasets
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 import jaxbind
-from jaxbind.features.network import FeatureNetwork, SizeNetwork
-from jaxbind.interactions.cells import NeuralBasis
 from jaxbind.metrics import score_labels
-from jaxbind.tasks.cells import finetuning, pretraining, size_training, teaching
-from jaxbind.tasks.cells.cleaning import prepare
-from jaxbind.tasks.cells.crops import Crops
-from jaxbind.tasks.cells.scaling import (
-    WORKING_DIAMETER,
-    median_diameter,
-    resize,
-    working_shape,
-)
-from jaxbind.tasks.cells.training import train
-from jaxbind.tasks.resampling import nearest
+from jaxbind.tasks.cells.bases.neural import NucleiBasis
+from jaxbind.tasks.cells.model import CellModel, as_model, shipped, untaught
+from jaxbind.tasks.cells.networks.outputs import FeatureNetwork
+from jaxbind.tasks.cells.networks.size import NucleiSizer
+from jaxbind.tasks.cells.planes.plane import prepare
+from jaxbind.tasks.cells.planes.scaling import median_diameter
+from jaxbind.tasks.cells.teaching import closed_form
+from jaxbind.tasks.cells.training import sizes, targets, through
+from jaxbind.tasks.cells.training.crops import Source, pick
+from jaxbind.tasks.cells.training.loop import Descent, Draw, train
+from jaxbind.tasks.cells.training.staining import restain
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, metavar="DATA")
@@ -43,47 +42,47 @@ args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 training, validation = datasets.split(datasets.read(args.data))
-crops, key = Crops(*zip(*training, strict=True)), jax.random.key(0)
-start = args.start and jaxbind.load_model(args.start)
+sized = [(prepare(image), mask, median_diameter([mask])) for image, mask in training]
+sources = [Source(plane.pixels, mask, diameter) for plane, mask, diameter in sized]
+start, key = args.start and as_model(args.start), jax.random.key(0)
+basis = start.cell_basis if start else NucleiBasis(key)
 mesh = jaxbind.devices.mesh() if args.mesh else None
-pace, seed = 0.5 if start else 1.0, args.seed
+pace = 0.5 if start else 1.0
+
+
+def crops(draw: Callable) -> Draw:
+    return lambda rng, _: draw(rng, pick(rng, sources), restain)
+
+
 network = train(
-    start._basis.network if start else FeatureNetwork(key),
-    pretraining.pretraining_loss,
-    partial(pretraining.draw_targets, crops),
+    basis.network,
+    Descent(targets.network_loss, crops(targets.draw_targets), 8, seed=args.seed, mesh=mesh),
     steps=args.steps,
-    batch=8,
     rate=3e-3 * pace,
-    seed=seed,
-    mesh=mesh,
     checkpoint=args.out / "features.eqx",
 )
 sizer = train(
-    start._sizer if start else SizeNetwork(key),
-    size_training.sizing_loss,
-    partial(size_training.draw_sized, crops),
+    start.sizer if start else NucleiSizer(key),
+    Descent(sizes.sizing_loss, crops(sizes.draw_sized), 16, share=8, seed=args.seed, mesh=mesh),
     steps=args.size_steps,
-    batch=16,
     rate=4e-3 * pace,
-    seed=seed,
-    mesh=mesh,
     checkpoint=args.out / "size.eqx",
 )
 
 
-def finish(network: FeatureNetwork, name: str) -> jaxbind.Model:
+def finish(network: FeatureNetwork, name: str) -> CellModel:
     """Solve for the coefficients by QCO on 50 of the images, then save and score the model."""
     path = args.out / f"{name}.safetensors"
     if not path.exists():
-        scaled = []
-        for image, mask in training[:: max(1, len(training) // 50)]:
-            shape = working_shape(mask.shape, WORKING_DIAMETER / median_diameter([mask]))
-            scaled.append((resize(prepare(image), shape), nearest(mask, shape)))
-        basis = NeuralBasis(network)
-        blank = jaxbind.Model(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count))
-        model = teaching.teach(scaled, WORKING_DIAMETER, "neural", "qco", blank)
-        dataclasses.replace(model, diameter=None, _sizer=sizer, _smallest=10.0).save(path)
-    model = jaxbind.load_model(path)
+        trained = eqx.tree_at(lambda each: each.network, basis, network)
+        described = [
+            tile
+            for plane, mask, diameter in sized[:: max(1, len(sized) // 50)]
+            for tile in closed_form.describe(trained, [(plane, mask)], diameter)
+        ]
+        model = closed_form.solve(untaught(trained), described)
+        dataclasses.replace(model, sizer=sizer, judge=shipped("nuclei").judge).save(path)
+    model = as_model(path)
     score = score_labels((mask, jaxbind.segment(image, model)) for image, mask in validation)
     print(f"{path}, on {len(validation)} validation images:\n{score}", flush=True)
     return model
@@ -91,13 +90,12 @@ def finish(network: FeatureNetwork, name: str) -> jaxbind.Model:
 
 model = finish(network, "nuclei")
 for kind in args.fine_tune:
-    tuned = train(
-        network,
-        partial(getattr(finetuning, f"through_{kind}"), model),
-        partial(finetuning.draw_episode, crops),
-        steps=args.fine_steps,
-        batch=2,
-        rate=2e-4,
-        checkpoint=args.out / f"through_{kind}.eqx",
-    )
+    loss = partial(getattr(through, f"through_{kind}"), model)
+
+    def mean_loss(network: FeatureNetwork, episodes: through.Episode, loss: Callable = loss):  # noqa: ANN201
+        return jax.vmap(loss, (None, 0))(network, episodes).mean()
+
+    descent = Descent(mean_loss, crops(through.draw_episode), 2, share=1)
+    checkpoint = args.out / f"through_{kind}.eqx"
+    tuned = train(network, descent, steps=args.fine_steps, rate=2e-4, checkpoint=checkpoint)
     finish(tuned, f"through_{kind}")

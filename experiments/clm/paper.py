@@ -1,6 +1,7 @@
 """Section 4 of Wersing 2002 on simulated ring-stained cells: its Figures 2 and 3."""
 
 import argparse
+import dataclasses
 import time
 from pathlib import Path
 
@@ -16,11 +17,12 @@ from jaxbind.interactions.angular import template
 from jaxbind.learning import Example, PaperConditions, fit, stack
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells import angular
-from jaxbind.tasks.cells.cleaning import prepare
-from jaxbind.tasks.cells.exposure import to_working
-from jaxbind.tasks.cells.model import Model
+from jaxbind.tasks.cells.bases import angular
+from jaxbind.tasks.cells.model import untaught
+from jaxbind.tasks.cells.planes.noise import pixel_noise
+from jaxbind.tasks.cells.planes.plane import Plane, prepare
 from jaxbind.tasks.cells.segmenting import segment_plane
+from jaxbind.tasks.cells.teaching.closed_form import describe
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs/paper"))
@@ -29,17 +31,23 @@ args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 
-def patch(seed: int) -> tuple[np.ndarray, np.ndarray]:
+def patch(seed: int) -> tuple[Plane, np.ndarray]:
     image, mask = tissue(seed, (80, 80), stain="ring", diameter=angular.DIAMETER, density=0.6)
-    return prepare(image)[20:60, 20:60], measure.label(mask[20:60, 20:60])
+    middle = prepare(image).pixels[:, 20:60, 20:60]
+    return Plane(middle, (pixel_noise(middle[0]),), False), measure.label(mask[20:60, 20:60])
 
 
-training, tests = [patch(0), patch(1)], [patch(100 + i) for i in range(args.patches)]
-training = [(to_working(image, 1.0, "angular"), mask) for image, mask in training]
+basis = angular.AngularBasis()
+lessons, tests = [patch(0), patch(1)], [patch(100 + i) for i in range(args.patches)]
+training = describe(basis, lessons, angular.DIAMETER)
 
 
 def report(name: str, coefficients: jax.Array, threshold: float) -> list[np.ndarray]:
-    model = Model(None, jnp.full((1, 1), threshold), coefficients)
+    model = dataclasses.replace(
+        untaught(basis),
+        pixel_coefficients=jnp.full((1, 1), threshold),
+        pair_coefficients=coefficients,
+    )
     found = [segment_plane(image, model, angular.DIAMETER) for image, _ in tests]
     score = score_labels(zip([mask for _, mask in tests], found, strict=True))
     print(
@@ -51,10 +59,8 @@ def report(name: str, coefficients: jax.Array, threshold: float) -> list[np.ndar
 
 examples = stack(
     [
-        Example(
-            Angular(jnp.asarray(angular.edges(image)[0]), angular.REACH), mask.ravel(), ground=True
-        )
-        for image, mask in training
+        Example(Angular(jnp.asarray(features[..., 0]), angular.REACH), mask.ravel(), ground=True)
+        for _, features, mask in training
     ]
 )
 conditions = PaperConditions(angular.LAYERS)
@@ -87,8 +93,8 @@ for margin in (5.0, 10.0, 20.0, 50.0, 100.0):
     report(f"κ = {margin:g}", found * stage.damping, threshold)
 
 figure, panels = plt.subplots(3, 8, figsize=(12, 4.8), layout="constrained")
-for column, (image, mask) in enumerate(training + tests[:6]):
-    panels[0, column].imshow(image, cmap="gray")
+for column, (image, mask) in enumerate(lessons + tests[:6]):
+    panels[0, column].imshow(image.pixels[0], cmap="gray")
     panels[0, column].set_title("training" if column < 2 else "test")
     for row, found in ((1, as_published), (2, ours)):
         labels = mask if column < 2 else found[column - 2]

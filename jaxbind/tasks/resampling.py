@@ -16,7 +16,7 @@ def taps(source: int, target: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return before, np.minimum(before + 1, source - 1), (centres - before).astype(np.float32)
 
 
-def vote(
+def _vote(
     corners: Integer[np.ndarray, "4 n"], shares: Float[np.ndarray, "4 n"]
 ) -> Integer[np.ndarray, " n"]:
     """The label with the most weight among each pixel's four corners."""
@@ -78,7 +78,7 @@ def enlarge(
     large, padded = labels[np.ix_(top, left)], np.pad(labels, ((0, 1), (0, 1)), mode="edge")
     mixed = (labels != padded[1:, :-1]) | (labels != padded[:-1, 1:]) | (labels != padded[1:, 1:])
     y, x = np.nonzero(mixed[np.ix_(top, left)])
-    large[y, x] = vote(*_corners(labels, shape, y, x))
+    large[y, x] = _vote(*_corners(labels, shape, y, x))
     return large
 
 
@@ -97,7 +97,7 @@ def restore_figures(
         rows = ground[top[band]] * (1 - down[band, None]) + ground[bottom[band]] * down[band, None]
         y, x = np.nonzero(rows[:, left] * (1 - across) + rows[:, right] * across < 0)
         corners, shares = _corners(labels, shape, y + start, x)
-        restored[y + start, x] = vote(corners, shares * (corners > 0))
+        restored[y + start, x] = _vote(corners, shares * (corners > 0))
     return restored
 
 

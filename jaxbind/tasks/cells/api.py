@@ -14,13 +14,12 @@ from jaxbind.io.files import PathLike
 from jaxbind.io.images import Source
 from jaxbind.io.labelled import Sources
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells.cleaning import prepare
-from jaxbind.tasks.cells.grouping import SMALLEST
-from jaxbind.tasks.cells.model import BasisName, Model, as_model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, median_diameter
+from jaxbind.tasks.cells.grouping.binding import SMALLEST
+from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules
+from jaxbind.tasks.cells.model import KINDS, BasisName, Model, as_model, untaught
+from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, median_diameter
 from jaxbind.tasks.cells.segmenting import segment_plane
-from jaxbind.tasks.cells.sizing import estimate_diameter
-from jaxbind.tasks.cells.teaching import teach
+from jaxbind.tasks.cells.teaching import closed_form
 
 _DIAMETERS = 3, 2000
 
@@ -107,15 +106,18 @@ def learn(
     diameter = median_diameter([mask for _, mask in drawn]) if diameter is None else float(diameter)
     check_diameter(diameter)
     inverted = _cells_are_dark(drawn)
-    labelled = [(prepare(image, inverted), mask) for image, mask in drawn]
-    if not any(image.any() for image, _ in labelled):
+    start = start or untaught(KINDS[basis].basis())
+    labelled = [(start.cell_basis.prepare(image, inverted), mask) for image, mask in drawn]
+    if all(plane.blank for plane, _ in labelled):
         raise InputError("the images are blank or only noise; check them, and --channel")
-    model = teach(labelled, diameter, basis, method, start, progress=progress)
-    # The network tells small cells from debris; without it, size must.
-    smallest = start._smallest if start else _smallest_cell([mask for _, mask in drawn], diameter)
-    return dataclasses.replace(
-        model, channel=pictures[0].channel, inverted=inverted, _smallest=smallest
-    )
+    described = closed_form.describe(start.cell_basis, labelled, diameter)
+    model = closed_form.solve(start, described, method)
+    if isinstance(start.judge, FixedRules):
+        judge = start.judge.for_cells(((each.mask, each.features) for each in described), diameter)
+    else:
+        judge = BySize(_smallest_cell([mask for _, mask in drawn], diameter))
+    settings = {"diameter": diameter, "channel": pictures[0].channel, "inverted": inverted}
+    return dataclasses.replace(model, **settings, judge=judge, sizer=None)
 
 
 def segment(
@@ -153,8 +155,6 @@ def segment(
         delay=2,
         disable=None if progress and len(planes) > 1 else True,
     ):
-        plane, size = prepare(pixels[index], model.inverted), diameter or model.diameter
-        if plane.any():
-            size = size or estimate_diameter(model._sizer, plane)  # pyright: ignore[reportArgumentType]
-            labels[index] = segment_plane(plane, model, size, progress=progress)
+        plane = model.cell_basis.prepare(pixels[index], model.inverted)
+        labels[index] = segment_plane(plane, model, diameter, progress=progress)
     return labels

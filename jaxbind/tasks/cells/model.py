@@ -1,24 +1,43 @@
 """What is learned about one kind of image, and how it is stored."""
 
+import abc
+import dataclasses
 import functools
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbind.errors import InputError
-from jaxbind.features.network import FeatureNetwork, SizeNetwork
-from jaxbind.interactions.cells import CellBasis, FilterBasis, NeuralBasis
 from jaxbind.io.files import PathLike, reading
 from jaxbind.io.models import Arrays, read_model, write_model
 from jaxbind.tasks import storage
-from jaxbind.tasks.cells.grouping import SMALLEST
+from jaxbind.tasks.cells.bases.angular import AngularBasis
+from jaxbind.tasks.cells.bases.base import CellBasis, Coefficients
+from jaxbind.tasks.cells.bases.filters import FilterBasis
+from jaxbind.tasks.cells.bases.neural import NucleiBasis
+from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules, Judge
+from jaxbind.tasks.cells.networks.size import NucleiSizer, SizeNetwork
 
 BasisName = Literal["angular", "filters", "neural"]
-SHIPPED = storage.SHIPPED / "nuclei.safetensors"
+
+
+class Kind(NamedTuple):
+    """The parts that a stored model is made of."""
+
+    basis: type[CellBasis]
+    judge: type[Judge]
+    sizer: Any = NucleiSizer
+
+
+# By the name in the file. A release that does not know a name asks for an upgrade.
+KINDS = {
+    "angular": Kind(AngularBasis, BySize),
+    "filters": Kind(FilterBasis, BySize),
+    "neural": Kind(NucleiBasis, FixedRules),
+}
 
 
 class Model(eqx.Module):
@@ -30,80 +49,103 @@ class Model(eqx.Module):
         pair_coefficients: of the lateral interaction; for `angular`, the paper's 74.
         diameter: of a typical cell in pixels; None if it is estimated for each image.
         channel: the one that was learned from, in images that have several.
-        inverted: whether cells are darker than the background.
+        inverted: whether images are inverted for the basis, as their cells are dark.
     """
 
-    _basis: CellBasis | None  # None is the paper's angular basis, which has a path of its own
     pixel_coefficients: Float[Array, "fields terms"]
     pair_coefficients: Float[Array, " k"]
     diameter: float | None = None
     channel: int | None = None
     inverted: bool = False
-    _sizer: SizeNetwork | None = None
-    _smallest: float = SMALLEST  # area of a cell, in pixels at working scale
-    _conviction: float = 0.0  # the network's least log-odds for a cell
 
     @property
-    def basis(self) -> BasisName:
-        if self._basis is None:
-            return "angular"
-        return "neural" if isinstance(self._basis, NeuralBasis) else "filters"
+    @abc.abstractmethod
+    def basis(self) -> str:
+        """`neural`, `filters` or `angular`."""
 
+    @abc.abstractmethod
     def save(self, path: PathLike) -> None:
         """Write the model, with its network's weights, so that it outlives the shipped one."""
+
+
+class CellModel(Model):
+    """A `Model` with the parts that the pipeline reads. They are not public."""
+
+    cell_basis: CellBasis = eqx.field(kw_only=True)
+    judge: Judge = eqx.field(kw_only=True)
+    sizer: SizeNetwork | None = None
+
+    @property
+    def basis(self) -> str:
+        return self.cell_basis.name
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.pixel_coefficients, self.pair_coefficients)
+
+    def save(self, path: PathLike) -> None:
         write_model(path, *contents(self))
 
 
-def _parts(
-    basis: CellBasis | None, pixel: Any, pair: Any, sizer: SizeNetwork | None
-) -> dict[str, Any]:
-    network = basis.network if isinstance(basis, NeuralBasis) else None
-    return {
-        "pixel_coefficients": pixel,
-        "pair_coefficients": pair,
-        "network": network,
-        "sizer": sizer,
-    }
+def untaught(basis: CellBasis) -> CellModel:
+    return CellModel(*basis.untaught(), cell_basis=basis, judge=BySize())
 
 
-def contents(model: Model) -> tuple[Arrays, dict[str, Any]]:
+def _weights(coefficients: Coefficients, sizer: SizeNetwork | None) -> dict[str, Any]:
+    pixel, pair = coefficients
+    return {"pixel_coefficients": pixel, "pair_coefficients": pair, "sizer": sizer}
+
+
+def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the settings that a model's file holds."""
-    parts = _parts(model._basis, model.pixel_coefficients, model.pair_coefficients, model._sizer)
-    settings = {name: getattr(model, name) for name in ("basis", "diameter", "channel", "inverted")}
-    if model.basis == "neural":
-        settings["conviction"] = model._conviction
-    return storage.flatten(parts), {"task": "cells", "smallest": model._smallest, **settings}
+    parts = type(model.cell_basis), type(model.judge)
+    name = next(name for name, kind in KINDS.items() if (kind.basis, kind.judge) == parts)
+    arrays = storage.flatten(_weights(model.coefficients, model.sizer))
+    settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
+    settings |= {"task": "cells", "basis": name, **dataclasses.asdict(model.judge)}
+    return arrays | storage.flatten(model.cell_basis), settings
 
 
-def _empty_parts(name: BasisName, with_sizer: bool) -> dict[str, Any]:
-    sizer = SizeNetwork(None) if with_sizer else None
-    if name == "angular":
-        return _parts(None, jnp.zeros((1, 1)), jnp.zeros(74), sizer)
-    basis = NeuralBasis(FeatureNetwork(None)) if name == "neural" else FilterBasis()
-    return _parts(basis, jnp.zeros(basis.pixel_shape), jnp.zeros(basis.pair_count), sizer)
-
-
-def _restore(arrays: Arrays, settings: dict[str, Any]) -> Model:
+def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
     storage.check_task(settings, "cells")
     name, diameter, channel = settings["basis"], settings["diameter"], settings["channel"]
-    if name not in ("angular", "filters", "neural"):
+    if name not in KINDS:
         raise InputError(f"has the basis {name}, which this jaxbind cannot use; upgrade jaxbind")
     if not (diameter is None or 0 < diameter < np.inf) or not isinstance(channel, int | None):
         raise InputError("the model is damaged (its diameter or channel is impossible)")
+    kind = KINDS[name]
 
-    parts = storage.restore(arrays, eqx.filter_eval_shape(_empty_parts, name, diameter is None))
-    basis = {"angular": None, "filters": FilterBasis(), "neural": NeuralBasis(parts["network"])}[
-        name
-    ]
-    coefficients = parts["pixel_coefficients"], parts["pair_coefficients"]
-    least = float(settings["smallest"]), float(settings.get("conviction", 0))
-    inverted = bool(settings["inverted"])
-    return Model(basis, *coefficients, diameter, channel, inverted, parts["sizer"], *least)
+    def blank() -> tuple[CellBasis, dict[str, Any]]:
+        basis = kind.basis()
+        return basis, _weights(basis.untaught(), kind.sizer(None) if diameter is None else None)
+
+    basis, weights = (storage.restore(arrays, like) for like in eqx.filter_eval_shape(blank))
+    return CellModel(
+        **weights,
+        diameter=diameter,
+        channel=channel,
+        inverted=bool(settings["inverted"]),
+        cell_basis=basis,
+        judge=kind.judge.from_settings(settings),
+    )
+
+
+def _read(path: Path) -> CellModel:
+    stored = read_model(path)
+    with reading(path, "a jaxbind model"):
+        return _restore(*stored)
 
 
 @functools.cache
-def _shipped() -> Model:
-    return load_model(SHIPPED)
+def shipped(name: str) -> CellModel:
+    return _read(storage.SHIPPED / f"{name}.safetensors")
+
+
+def as_model(model: Model | PathLike | None) -> CellModel:
+    if isinstance(model, Model):
+        assert isinstance(model, CellModel)
+        return model
+    return shipped("nuclei") if model is None else _read(Path(model))
 
 
 def load_model(path: PathLike | None = None) -> Model:
@@ -112,12 +154,4 @@ def load_model(path: PathLike | None = None) -> Model:
     Raises:
         InputError: if the file is damaged, or is no model.
     """
-    if path is None:
-        return _shipped()
-    stored = read_model(Path(path))
-    with reading(Path(path), "a jaxbind model"):
-        return _restore(*stored)
-
-
-def as_model(model: Model | PathLike | None) -> Model:
-    return model if isinstance(model, Model) else load_model(model)
+    return as_model(path)

@@ -1,52 +1,25 @@
 """From one plane of an image to its cells."""
 
 from collections.abc import Callable
-from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Integer
+from jaxtyping import Float, Integer
 from scipy import ndimage
 from tqdm import tqdm
 
-from jaxbind._traces import kept_jit
-from jaxbind.interactions.cells import CellBasis
-from jaxbind.tasks.cells import angular, grouping, tiles
-from jaxbind.tasks.cells.cleaning import real_cells
-from jaxbind.tasks.cells.conviction import convictions
-from jaxbind.tasks.cells.exposure import to_working
-from jaxbind.tasks.cells.model import Model
-from jaxbind.tasks.cells.scaling import WORKING_DIAMETER, restore_labels
-
-_SURE = 0.5  # margins by which a cell must beat the ground, on average; debris only just does
-
-Grouper = Callable[[grouping.Graph], np.ndarray]
-
-
-@kept_jit
-def describe(basis: CellBasis, image: ArrayLike, inside: ArrayLike) -> Array:
-    return basis.describe(jnp.asarray(image), jnp.asarray(inside))
-
-
-@kept_jit
-def _analyse(
-    basis: CellBasis, coefficients: Array, image: ArrayLike, inside: ArrayLike
-) -> tuple[Array, Array]:
-    return basis.analyse(coefficients, jnp.asarray(image), jnp.asarray(inside))
-
-
-def analyse(
-    basis: CellBasis, coefficients: Float[Array, "fields terms"], tile: Float[np.ndarray, "h w"]
-) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "channels h w"]]:
-    """`basis.analyse` on a tile of any size."""
-    ground, features = _analyse(basis, coefficients, *tiles.pad(tile))
-    h, w = tile.shape
-    return np.array(ground)[:h, :w], np.asarray(features)[:, :h, :w]
+from jaxbind.tasks.cells.grouping.binding import Grouper, group
+from jaxbind.tasks.cells.grouping.graph import components
+from jaxbind.tasks.cells.grouping.judging import Groups, Judge
+from jaxbind.tasks.cells.model import CellModel
+from jaxbind.tasks.cells.networks.size import read_sizes
+from jaxbind.tasks.cells.planes import size, tiles
+from jaxbind.tasks.cells.planes.plane import Plane
+from jaxbind.tasks.resampling import restore_figures
 
 
 def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
     """Give each cell the ground that it alone encloses, in place."""
-    gaps = grouping.components(labels == 0)
+    gaps = components(labels == 0)
     for number, box in enumerate(ndimage.find_objects(gaps), 1):
         if all(
             side.start > 0 and side.stop < size for side, size in zip(box, gaps.shape, strict=True)
@@ -58,39 +31,25 @@ def _fill_holes(labels: np.ndarray, ground: np.ndarray) -> None:
                 labels[around][hole], ground[around][hole] = shore[0], -1
 
 
-def _cells_of_tile(
-    model: Model, diameter: float, grouper: Grouper, tile: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    if model._basis is None:
-        labels = angular.bind(model.pair_coefficients, float(model.pixel_coefficients[0, 0]), tile)
-        ground = np.where(labels > 0, -1.0, 1.0)
-    else:
-        ground, features = analyse(model._basis, model.pixel_coefficients, tile)
-        labels = grouper(
-            grouping.interactions(model._basis, model.pair_coefficients, features, ground < 0)
-        )
-        if model.basis == "neural":
-            lead = np.bincount(labels.ravel(), np.minimum(-ground, 1).ravel() - _SURE)
-            convincing = convictions(features, labels, diameter) >= model._conviction
-            labels = labels * ((lead > 0) & convincing)[labels]
-    labels = labels * (np.bincount(labels.ravel()) >= model._smallest)[labels]
+def cells_among(groups: Groups, judge: Judge, diameter: float) -> Groups:
+    """The groups that are cells, with their holes filled."""
+    labels, ground = groups.labels * judge(groups, diameter)[groups.labels], groups.ground.copy()
     _fill_holes(labels, ground)
-    return labels, ground
+    return Groups(labels, ground)
 
 
 def stitch(
-    image: Float[np.ndarray, "h w"],
+    image: Float[np.ndarray, "channels h w"],
     cover: list[tiles.Tile],
-    cells_of: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    cells_of: Callable[[np.ndarray], Groups],
     progress: bool,
 ) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:
     """Labels and ground coupling of a whole image. A cell is taken whole from the first tile
     whose core it reaches into by a fifth, so none is cut at a seam or counted twice."""
-    labels, ground, count = np.zeros(image.shape, np.int32), np.ones(image.shape, np.float32), 0
-    for window, core in tqdm(
-        cover, "tiles", leave=False, delay=2, disable=None if progress and len(cover) > 1 else True
-    ):
-        found, coupling = cells_of(image[window])
+    labels, ground = np.zeros(image.shape[1:], np.int32), np.ones(image.shape[1:], np.float32)
+    count, quiet = 0, None if progress and len(cover) > 1 else True
+    for window, core in tqdm(cover, "tiles", leave=False, delay=2, disable=quiet):
+        found, coupling, *_ = cells_of(image[:, *window])
         areas = np.bincount(found.ravel())
         in_core = np.bincount(found[core].ravel(), minlength=len(areas))
         taken = np.bincount(found[labels[window] > 0], minlength=len(areas))
@@ -102,19 +61,33 @@ def stitch(
     return labels, ground
 
 
+def estimate_diameter(model: CellModel, plane: Plane) -> float:
+    """Of the plane's typical cell, by the model's size network."""
+
+    def read(window: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        return np.asarray(read_sizes(model.sizer, model.cell_basis.shown(window), inside))
+
+    return size.estimate_diameter(read, plane.pixels)
+
+
 def segment_plane(
-    image: Float[np.ndarray, "h w"],
-    model: Model,
-    diameter: float,
+    plane: Plane,
+    model: CellModel,
+    diameter: float | None = None,
     *,
-    grouper: Grouper = grouping.group,
+    grouper: Grouper = group,
     progress: bool = False,
 ) -> Integer[np.ndarray, "h w"]:
-    """Number the cells of a normalised image from 1."""
-    size, tiling = WORKING_DIAMETER, ()
-    if model.basis == "angular":
-        size, tiling = angular.DIAMETER, (angular.TILE, angular.MARGIN)
-    working = to_working(image, size / diameter, model.basis)
-    cover = tiles.cover(working.shape, *tiling)
-    found = stitch(working, cover, partial(_cells_of_tile, model, diameter, grouper), progress)
-    return real_cells(image, restore_labels(*found, image.shape))
+    """Number the cells from 1. The diameter is by default the model's, or else estimated."""
+    if plane.blank:
+        return np.zeros(plane.shape, np.int32)
+    basis = model.cell_basis
+    diameter = diameter or model.diameter or estimate_diameter(model, plane)
+
+    def cells_of(tile: np.ndarray) -> Groups:
+        return cells_among(basis.groups(model.coefficients, tile, grouper), model.judge, diameter)
+
+    working = basis.at_scale(plane, diameter)
+    cover = tiles.cover(working.shape[1:], basis.tile, basis.margin)
+    labels, ground = stitch(working, cover, cells_of, progress)
+    return plane.real_cells(restore_figures(labels, ground, plane.shape))

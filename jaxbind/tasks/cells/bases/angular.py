@@ -6,36 +6,40 @@ conditions beside the paper's, a weakened ground, and h = 0 on pixels darker tha
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Array, Float
 from scipy import ndimage
 
 from jaxbind.dynamics import clm
 from jaxbind.interactions import Angular
 from jaxbind.learning import Conditions, Example, PairConditions, PaperConditions, Rows
-from jaxbind.tasks.cells import grouping, tiles
-from jaxbind.tasks.cells.stages import PATCH, Labelled, Stage, cut, gather
+from jaxbind.learning.learners import Method
+from jaxbind.tasks.cells.bases.base import CellBasis, Coefficients, Described, Tile
+from jaxbind.tasks.cells.bases.stages import PATCH, Stage, cut, gather
+from jaxbind.tasks.cells.grouping.binding import Grouper, group
+from jaxbind.tasks.cells.grouping.graph import components
+from jaxbind.tasks.cells.grouping.judging import Groups
+from jaxbind.tasks.cells.planes import tiles
 
 DIAMETER = 12.0  # px; about ten cells fit a patch, as in the paper
 REACH = 11.0
 LAYERS = 21
-TILE, MARGIN = 64, 10
 GROUND_SHARE = 0.35  # QCO makes the ground as strong as a whole group, so none could ever form
 _INHIBITION = -0.001  # the constant, in margins; pair conditions cannot tell it from the templates
 _PAIR_SCALE = 20.0  # a pair's margin is this much smaller than a feature's
 _PAIR_STRIDE = 7  # only every seventh pair sets a condition
 
 
-def edges(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "2 h w"]:
+def edges(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h w 2"]:
     """Each pixel's directed edge, a quarter turn from the gradient; and its smoothed intensity."""
     orders: list[Any] = [(1, 0), (0, 1)]
     down, right = (ndimage.gaussian_filter(image, 1.0, order) for order in orders)
-    return np.stack([np.arctan2(down, right) - np.pi / 2, ndimage.gaussian_filter(image, 0.7)])
+    return np.stack([np.arctan2(down, right) - np.pi / 2, ndimage.gaussian_filter(image, 0.7)], -1)
 
 
 class _BothConditions(Conditions):
@@ -58,7 +62,7 @@ class _BothConditions(Conditions):
 def _examples(features: Array, labels: Array) -> Example:
     def one(features: Array, labels: Array) -> Example:
         return Example(
-            Angular(features[0], REACH), labels, strengths=1.0 * (labels >= 0), ground=True
+            Angular(features[..., 0], REACH), labels, strengths=1.0 * (labels >= 0), ground=True
         )
 
     return jax.vmap(one)(features, labels)
@@ -72,19 +76,18 @@ def _numbered(labels: np.ndarray) -> np.ndarray:
     return np.where(numbers < LAYERS - 1, numbers, -1).astype(np.int32)
 
 
-def darkest(labelled: Sequence[Labelled]) -> float:
+def darkest(described: Sequence[Described]) -> float:
     """The intensity that all but 8% of the cells' pixels exceed."""
-    return float(
-        np.percentile(np.concatenate([edges(image)[1][mask > 0] for image, mask in labelled]), 8)
-    )
+    intensities = [each.features[each.mask > 0, 1] for each in described]
+    return float(np.percentile(np.concatenate(intensities), 8))
 
 
-def stage(labelled: Sequence[Labelled], threshold: float, keep: int) -> Stage:
+def stage(described: Sequence[Described], threshold: float, keep: int) -> Stage:
     """The problem for the 74 coefficients."""
     patches = (
         (features, _numbered(labels))
-        for planes, mask in ((edges(image), mask) for image, mask in labelled)
-        for features, labels in cut(planes, np.where(planes[1] > threshold, mask, -1))
+        for _, planes, mask in described
+        for features, labels in cut(planes, np.where(planes[..., 1] > threshold, mask, -1))
     )
     prior = jnp.zeros(74).at[0].set(_INHIBITION)
     return Stage(
@@ -108,14 +111,33 @@ def _bind(coefficients: Array, orientation: Array, strengths: Array) -> Array:
     return result.labels.reshape(orientation.shape)
 
 
-def bind(
-    coefficients: Float[Array, "74"], threshold: float, tile: Float[np.ndarray, "h w"]
-) -> Integer[np.ndarray, "h w"]:
-    """Number the connected groups outside the ground layer."""
-    padded, inside = tiles.pad(tile, (PATCH, TILE))
-    orientation, intensity = edges(padded)
-    strengths = (inside & (intensity > threshold)).astype(np.float32)
-    layers = (
-        np.asarray(_bind(coefficients, orientation, strengths)) if strengths.any() else 0 * inside
-    )
-    return grouping.components(np.maximum(layers, 0)[: len(tile), : tile.shape[1]])
+class AngularBasis(CellBasis):
+    """Its one pixel coefficient is the intensity below which a pixel is left out."""
+
+    name: ClassVar[str] = "angular"
+    diameter: ClassVar[float] = DIAMETER
+    tile: ClassVar[int] = 64
+    margin: ClassVar[int] = 10
+
+    def untaught(self) -> Coefficients:
+        return Coefficients(pixel=jnp.zeros((1, 1)), pair=jnp.zeros(74))
+
+    def describe(self, tile: Tile) -> Float[np.ndarray, "h w 2"]:
+        return edges(tile[0])
+
+    def groups(self, coefficients: Coefficients, tile: Tile, grouper: Grouper = group) -> Groups:
+        """The connected groups outside the ground layer. No other grouper can serve here."""
+        padded, inside = tiles.pad(tile, (PATCH, self.tile))
+        orientation, intensity = np.moveaxis(edges(padded[0]), -1, 0)
+        strengths = (inside & (intensity > float(coefficients.pixel[0, 0]))).astype(np.float32)
+        layers = np.zeros(inside.shape, int)
+        if strengths.any():
+            layers = np.asarray(_bind(coefficients.pair, orientation, strengths))
+        labels = components(np.maximum(layers, 0)[: tile.shape[1], : tile.shape[2]])
+        return Groups(labels, ground=np.where(labels > 0, -1.0, 1.0))
+
+    def pose(
+        self, described: Sequence[Described], prior: Coefficients, method: Method, keep: int
+    ) -> tuple[Float[Array, "1 1"], Stage]:
+        threshold = darkest(described)
+        return jnp.full((1, 1), threshold), stage(described, threshold, keep)

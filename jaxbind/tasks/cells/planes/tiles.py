@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 Window = tuple[slice, slice]
 _SIDES = (128, 192, 256, 320, 384, 512, 640)
-_MARGIN = 48  # px: the network's reach, and more than a cell's length
+LARGEST = _SIDES[-1]
+MARGIN = 48  # px: the network's reach, and more than a cell's length
 
 
 class Tile(NamedTuple):
@@ -19,7 +20,7 @@ class Tile(NamedTuple):
     core: Window
 
 
-def cover(shape: Sequence[int], side: int = _SIDES[-1], margin: int = _MARGIN) -> list[Tile]:
+def cover(shape: Sequence[int], side: int = LARGEST, margin: int = MARGIN) -> list[Tile]:
     """Windows of at most `side` whose cores cover the image once, `margin` from any cut."""
 
     def along(length: int) -> Iterator[tuple[slice, slice]]:
@@ -36,9 +37,15 @@ def cover(shape: Sequence[int], side: int = _SIDES[-1], margin: int = _MARGIN) -
     ]
 
 
+def padding(shape: Sequence[int], sides: Sequence[int] = _SIDES) -> list[tuple[int, int]]:
+    """What `np.pad` must add to reach the next of `sides`."""
+    return [(0, min(side for side in sides if side >= size) - size) for size in shape]
+
+
 def pad(
-    image: Float[np.ndarray, "h w"], sides: Sequence[int] = _SIDES
-) -> tuple[Float[np.ndarray, "h2 w2"], Bool[np.ndarray, "h2 w2"]]:
+    image: Float[np.ndarray, "c h w"], sides: Sequence[int] = _SIDES
+) -> tuple[Float[np.ndarray, "c h2 w2"], Bool[np.ndarray, "h2 w2"]]:
     """The image mirrored out to the next of `sides`, and which pixels are its own."""
-    widths = [(0, min(side for side in sides if side >= size) - size) for size in image.shape]
-    return np.pad(image, widths, mode="symmetric"), np.pad(np.ones(image.shape, bool), widths)
+    widths = padding(image.shape[1:], sides)
+    inside = np.pad(np.ones(image.shape[1:], bool), widths)
+    return np.pad(image, [(0, 0), *widths], mode="symmetric"), inside

@@ -19,13 +19,12 @@ from jaxbind.learning import (
     qco,
 )
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells import tiles
+from jaxbind.tasks.cells.planes import tiles
 
 PATCH = 40  # px: images are cut into examples of this side
 _CHUNK = 16  # patches in one call of QCO
 
-Labelled = tuple[Float[np.ndarray, "h w"], Integer[np.ndarray, "h w"]]
-Patch = tuple[np.ndarray, np.ndarray]  # features (channels, PATCH, PATCH) and flat labels
+Patch = tuple[np.ndarray, np.ndarray]  # features (PATCH, PATCH, channels) and flat labels
 
 
 class Evidence(NamedTuple):
@@ -116,13 +115,15 @@ def gather(
     )
 
 
-def cut(features: np.ndarray, labels: np.ndarray) -> Iterator[Patch]:
+def cut(
+    features: Float[np.ndarray, "h w channels"], labels: Integer[np.ndarray, "h w"]
+) -> Iterator[Patch]:
     """The patches that hold any label."""
     for window, _ in tiles.cover(labels.shape, PATCH, 0):
         part = labels[window]
         if (part >= 0).any():
             widths = [(0, PATCH - size) for size in part.shape]
             yield (
-                np.pad(features[:, *window], [(0, 0), *widths], mode="edge"),
+                np.pad(features[window], [*widths, (0, 0)], mode="edge"),
                 np.pad(part, widths, constant_values=-1).ravel().astype(np.int32),
             )

@@ -2,16 +2,15 @@
 
 import functools
 import operator
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Integer
 from scipy import ndimage
 
-from jaxbind.tasks.cells.tiles import cover
+from jaxbind import _threads
+from jaxbind.tasks.cells.planes.tiles import cover
 
 _SIDE = 96
 _MARGIN = 12  # px that the pieces of a component larger than a page overlap: a stencil's reach
@@ -79,8 +78,7 @@ def pack(components: Integer[np.ndarray, "h w"], boxes: bool = False) -> list[Pa
 
 
 def for_each(work: Callable[[Page], None], pages: list[Page]) -> None:
-    """XLA gives a page one core, so they go in threads; but the first, which may compile, alone."""
+    """Pages go in threads; but the first, which may compile, alone."""
     for page in pages[:1]:
         work(page)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(work, pages[1:]))
+    _threads.each(work, pages[1:])

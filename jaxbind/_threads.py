@@ -1,0 +1,24 @@
+"""One lasting pool of threads. XLA gives a small program one core, so several run side by side."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST = 8
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and needs a pool of its own."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return ThreadPoolExecutor(min(cores, _MOST), "jaxbind")
+
+
+def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map`, in threads. `work` must not call this function itself."""
+    return list(_pool(os.getpid()).map(work, items))

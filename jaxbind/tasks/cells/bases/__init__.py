@@ -1,0 +1,1 @@
+"""The bases that cells are learned with. Each is one `CellBasis`."""

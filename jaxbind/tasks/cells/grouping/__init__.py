@@ -1,0 +1,1 @@
+"""From the figure and its interactions to cells."""

@@ -1,0 +1,74 @@
+"""Part the figure into cells with the CLM."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Integer
+
+from jaxbind._traces import kept_jit
+from jaxbind.dynamics import clm
+from jaxbind.interactions import Stencil
+from jaxbind.tasks import merging
+from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph, components, within_pieces
+from jaxbind.tasks.cells.grouping.pages import Page, for_each, pack
+
+_TOUCHING = [OFFSETS.index(offset) for offset in ((0, 1), (1, 0))]
+_LAYERS = 8  # distant cells share a layer, so a few serve any number
+_STEPS = 30
+_SLIGHT = 10.0  # a component with less inhibition than this in all is left whole
+SMALLEST = 20  # px at working scale
+
+Grouper = Callable[[Graph], Integer[np.ndarray, "h w"]]
+
+
+@kept_jit
+def _bind_page(weights: Array, piece: Array) -> Array:
+    stencil = Stencil(within_pieces(weights, piece), OFFSETS)
+    # Each column anneals on its own scale, as small and large components share a page.
+    annealing = clm.Annealing(start=0.4, share=0.85, scale=stencil.magnitude())
+    solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.9)
+    strengths = jnp.where(piece.ravel() > 0, 1.0, 0.0)
+    result = clm.solve(stencil, _LAYERS, jax.random.key(0), strengths=strengths, solver=solver)
+    return result.labels.reshape(piece.shape)
+
+
+def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Run the CLM within each group. One with no inhibition has its lowest energy as it is."""
+    own = groups.ravel()[graph.pixels]
+    within = np.where(graph.neighbours(groups) == own, np.maximum(-graph.weights, 0), 0)
+    inhibition = np.bincount(own, within.sum(0), minlength=1)
+    layers = groups * _LAYERS
+
+    def run(page: Page) -> None:
+        weights = graph.weights.take(np.searchsorted(graph.pixels, page.source), 1, mode="clip")
+        chosen = np.asarray(_bind_page(weights, page.piece))
+        layers.flat[page.source[page.core]] += chosen[page.core]
+
+    for_each(run, pack(groups * (inhibition > _SLIGHT)[groups]))
+    return components(layers)
+
+
+def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
+    """Number the connected groups in each of the CLM's layers.
+
+    In a crowd the layers run short, and two touching cells can end in one. A second run, on each
+    group alone, parts them.
+    """
+    return _part(graph, _part(graph, graph.components))
+
+
+def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Join touching groups whose summed interaction is positive, and fragments of a cell."""
+    own, others = groups.ravel()[graph.pixels], graph.neighbours(groups)
+    offset, pixel = np.nonzero((others != own) & (graph.weights != 0))
+    areas = np.bincount(own, minlength=groups.max() + 1)
+    links = own[pixel], others[offset, pixel], graph.weights[offset, pixel]
+    owner = merging.owners(*links, np.isin(offset, _TOUCHING), areas, SMALLEST)
+    return owner[groups]
+
+
+def group(graph: Graph) -> Integer[np.ndarray, "h w"]:
+    """The CLM, then the merge."""
+    return merge(graph, bind(graph))

@@ -1,0 +1,70 @@
+"""The learned interaction, evaluated on the figure."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer, Shaped
+from skimage import measure
+
+from jaxbind._traces import kept_jit
+from jaxbind.interactions import Rings
+from jaxbind.interactions.rings import PairTerms, ring_offsets
+from jaxbind.tasks.cells.grouping.pages import Page, for_each, pack
+from jaxbind.tasks.cells.networks.outputs import RADII
+
+OFFSETS = ring_offsets(RADII)
+
+
+class Graph(NamedTuple):
+    """The interactions within the figure's connected components."""
+
+    components: Integer[np.ndarray, "h w"]
+    pixels: Integer[np.ndarray, " n"]  # flat indices of the figure
+    weights: Float[np.ndarray, "offsets n"]
+
+    def neighbours(self, labels: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "offsets n"]:
+        """The label at each offset from each pixel of the figure."""
+        padded, (y, x) = np.pad(labels, max(RADII)), np.divmod(self.pixels, labels.shape[1])
+        here = (y + max(RADII)) * padded.shape[1] + x + max(RADII)
+        return np.stack([padded.ravel()[here + v * padded.shape[1] + u] for v, u in OFFSETS])
+
+
+def components(values: Shaped[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+    """Number the 4-connected parts of equal value, but for 0."""
+    # Given booleans, scikit-image would first import its morphology, which takes 0.15 s.
+    return np.asarray(measure.label(values.astype(np.int32, copy=False), connectivity=1))
+
+
+def within_pieces(weights: Array, piece: Array) -> Array:
+    padded, (h, w), reach = jnp.pad(piece, max(RADII)), piece.shape, max(RADII)
+    others = jnp.stack([padded[reach + y :, reach + x :][:h, :w] for y, x in OFFSETS])
+    return jnp.where((others == piece[None]) & (others > 0), weights, 0.0)
+
+
+@kept_jit
+def _weigh_page(
+    terms: PairTerms, coefficients: Array, features: ArrayLike, piece: ArrayLike
+) -> Array:
+    stencil = Rings(jnp.asarray(features), terms, RADII).interaction(coefficients)
+    return within_pieces(stencil.weights, jnp.asarray(piece))
+
+
+def interactions(
+    terms: PairTerms,
+    coefficients: Float[Array, " k"],
+    features: Float[np.ndarray, "channels h w"],
+    figure: Bool[np.ndarray, "h w"],
+) -> Graph:
+    """Evaluate the learned interaction on the figure."""
+    parts, pixels = components(figure), np.flatnonzero(figure)
+    weights = np.zeros((len(OFFSETS), len(pixels)), np.float32)
+    flat = features.reshape(len(features), -1)
+
+    def weigh(page: Page) -> None:
+        shown = flat.take(page.source, 1)
+        on_page = np.asarray(_weigh_page(terms, coefficients, shown, page.piece))
+        weights[:, np.searchsorted(pixels, page.source[page.core])] = on_page[:, page.core]
+
+    for_each(weigh, pack(parts, boxes=True))
+    return Graph(parts, pixels, weights)

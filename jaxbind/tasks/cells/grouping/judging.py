@@ -1,0 +1,101 @@
+"""Which groups are cells (ours)."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Integer
+from scipy.special import expit
+
+from jaxbind.tasks.cells.grouping.binding import SMALLEST
+from jaxbind.tasks.cells.grouping.graph import Graph
+from jaxbind.tasks.cells.networks.outputs import CENTRE_UNIT, FIGURE, TO_CENTRE
+from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
+
+
+class Groups(NamedTuple):
+    """What a basis makes of a tile."""
+
+    labels: Integer[np.ndarray, "h w"]
+    ground: Float[np.ndarray, "h w"]  # the ground's self-coupling, negative on the figure
+    features: Float[np.ndarray, "channels h w"] | None = None  # those for pairs
+    graph: Graph | None = None
+
+
+class Judge(eqx.Module):
+    """Its numbers are stored among a model's settings, under their fields' names."""
+
+    @abc.abstractmethod
+    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
+        """For each label; `diameter` is the cells' in the image itself."""
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        names = (field.name for field in dataclasses.fields(cls))
+        return cls(**{name: float(settings[name]) for name in names if name in settings})
+
+
+class BySize(Judge):
+    """For a basis with no network to ask."""
+
+    smallest: float = SMALLEST  # area, in pixels at working scale
+
+    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
+        return np.bincount(groups.labels.ravel()) >= self.smallest
+
+
+class Opinion(NamedTuple):
+    """What a network says of each group. Pixels count as far as it takes them for figure, so an
+    outline that was taught to be wider changes little."""
+
+    peak: Float[np.ndarray, " labels"]  # the figure's log-odds where they are high
+    area: Float[np.ndarray, " labels"]
+    scatter: Float[np.ndarray, " labels"]  # px by which its pixels disagree on its centre
+
+
+def opinion(labels: Integer[np.ndarray, "h w"], outputs: Float[np.ndarray, "c h w"]) -> Opinion:
+    inside, count = labels > 0, labels.max() + 1
+    cells, found = labels[inside], outputs[: TO_CENTRE.stop, inside].astype(float)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cells, values, count)
+
+    odds, share = np.maximum(found[FIGURE], 0), expit(found[FIGURE])
+    peak, area = total(odds**2) / total(odds).clip(0.01), total(share).clip(0.01)
+    centres = np.array(np.nonzero(inside)) + CENTRE_UNIT * found[TO_CENTRE]
+    variance = sum(total(share * x**2) / area - (total(share * x) / area) ** 2 for x in centres)
+    return Opinion(peak, area, np.sqrt(np.maximum(variance, 0)))
+
+
+def resolution(diameter: float) -> float:
+    """What is small at working scale is more often labelled where it has many pixels of its own."""
+    return float(np.clip(np.log(diameter / WORKING_DIAMETER), -1, 0.8))
+
+
+class FixedRules(Judge):
+    """What files of the stored basis `neural` mean. Its constants are part of that format."""
+
+    smallest: float
+    conviction: float = 0.0  # the least log-odds for a cell
+
+    @staticmethod
+    def _odds(labels: np.ndarray, outputs: np.ndarray, diameter: float) -> np.ndarray:
+        peak, area, scatter = opinion(labels, outputs)
+        return 0.6 * peak + np.log(area) - 0.72 * scatter + 1.08 * resolution(diameter) - 4.35
+
+    def for_cells(self, described: Any, diameter: float) -> "FixedRules":
+        """Ask less of a new cell if the network is unsure of the labelled ones."""
+        found = []
+        for mask, features in described:
+            cells = np.searchsorted(np.union1d(mask.clip(0), 0), mask)
+            found.extend(self._odds(cells, np.moveaxis(features, -1, 0), diameter)[1:])
+        least = min(0.0, 2 * (float(np.percentile(found, 25)) - 2)) if found else 0.0
+        return FixedRules(self.smallest, least)
+
+    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
+        assert groups.features is not None
+        labels, odds = groups.labels.ravel(), self._odds(groups.labels, groups.features, diameter)
+        beats_ground = np.bincount(labels, np.minimum(-groups.ground, 1).ravel() - 0.5) > 0
+        return beats_ground & (odds >= self.conviction) & (np.bincount(labels) >= self.smallest)

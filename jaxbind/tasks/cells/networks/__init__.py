@@ -1,0 +1,1 @@
+"""The convolutional networks behind the neural bases and the size estimate (ours)."""

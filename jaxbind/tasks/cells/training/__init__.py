@@ -1,0 +1,1 @@
+"""Training the networks by gradient: crops, targets, losses and the loop."""
