@@ -35,7 +35,7 @@ def test_winograds_gradients_are_the_direct_ones_and_lower_for_accelerators():
         np.testing.assert_allclose(found, expected, atol=2e-4)
     for platform in ("cpu", "cuda", "tpu"):
         lowered = export.export(fast, platforms=[platform])(x, kernel).mlir_module()
-        assert ("tensor<1x3x3x4xf32>" in lowered) == (platform == "cpu")  # a kernel of one row
+        assert ("tensor<1x3x4x3xf32>" in lowered) == (platform == "cpu")  # a kernel of one row
 
 
 def test_unfolding_undoes_folding():
