@@ -5,6 +5,7 @@ from jaxbind.interactions.bases import (
     Basis,
     FigureGround,
     FullMatrix,
+    Joined,
     Links,
     Matrices,
     Pairs,
@@ -13,12 +14,14 @@ from jaxbind.interactions.bases import (
 from jaxbind.interactions.operators import (
     Constant,
     Dense,
+    Graph,
     Interaction,
     SelfCoupling,
     Sum,
     WithGround,
 )
 from jaxbind.interactions.rings import Rings
+from jaxbind.interactions.sparse import Sparse
 from jaxbind.interactions.stencil import Stencil
 
 __all__ = [
@@ -28,12 +31,15 @@ __all__ = [
     "Dense",
     "FigureGround",
     "FullMatrix",
+    "Graph",
     "Interaction",
+    "Joined",
     "Links",
     "Matrices",
     "Pairs",
     "Rings",
     "SelfCoupling",
+    "Sparse",
     "Stencil",
     "Sum",
     "Superposition",

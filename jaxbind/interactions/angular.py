@@ -11,7 +11,7 @@ from jaxbind.interactions.operators import (
     Interaction,
     WithGround,
 )
-from jaxbind.interactions.stencil import Stencil, has_neighbour
+from jaxbind.interactions.stencil import Stencil, grid_ends
 
 _BINS = 8
 _TEMPLATES = 36
@@ -74,11 +74,9 @@ class Angular(Basis):
         """For each offset and pixel: both ends, whether the pair exists, and its template."""
         offsets, angles = self._offsets(), self.orientation.ravel()
         steps = jnp.array(offsets).T[..., None]
-        exists = has_neighbour(offsets, self.orientation.shape).reshape(len(offsets), -1)
-        first = jnp.broadcast_to(jnp.arange(angles.size), exists.shape)
-        second = jnp.where(exists, first + steps[0] * self.orientation.shape[1] + steps[1], first)
+        first, second = grid_ends(offsets, self.orientation.shape)
         index = template(angles[None], angles[second], steps.astype(float), self.reach)
-        return first, second, exists, index
+        return first, second, first != second, index
 
     def interaction(self, coefficients: Float[Array, " k"]) -> Interaction:
         weights = coefficients[self._edges()[3]].reshape(-1, *self.orientation.shape)

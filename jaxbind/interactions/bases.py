@@ -1,17 +1,20 @@
 """Basis interactions g, whose weighted sum is the interaction: equation (8) of Wersing 2002."""
 
 import abc
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxbind._checks import check_finite, check_shape, check_symmetric
 from jaxbind._fusion import once
-from jaxbind.interactions.operators import Dense, Interaction, SelfCoupling, Sum
+from jaxbind.interactions.operators import Dense, Interaction, SelfCoupling, Sum, floats
+from jaxbind.interactions.sparse import Sparse, check_ends, nearest, with_loops
 
 
 class Pairs(NamedTuple):
@@ -30,6 +33,7 @@ class Basis(eqx.Module):
     """K basis interactions between the features of one pattern.
 
     A new kind needs `count` and `interaction`; the other methods are there to be made faster.
+    `+` joins a basis with another, or with an interaction.
     """
 
     @property
@@ -52,11 +56,70 @@ class Basis(eqx.Module):
         exists = jnp.ones((1, len(first)), bool)
         return Pairs(first[None], second[None], exists, terms[None, :, first, second])
 
+    def __add__(self, other: "Basis | Interaction | int") -> "Basis":
+        if isinstance(other, Basis | Interaction):
+            return Joined([self, other])
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # as `sum` begins
+
+    def __radd__(self, other: Interaction | int) -> "Basis":
+        return Joined([other, self]) if isinstance(other, Interaction) else self.__add__(other)
+
+
+class Joined(Basis):
+    """Several bases as one, with their coefficients in a row; an interaction is a basis of one.
+
+    Its pairs are those that some part links. A `Constant` is a term of these and adds no others,
+    though it acts between all features. On a sparse graph pair conditions cannot see that: learn
+    its coefficient by `PaperConditions`, or hold it at its `prior` with a large `ridge`.
+    """
+
+    parts: tuple[Basis, ...]
+
+    def __init__(self, parts: Sequence[Basis | Interaction]):
+        self.parts = tuple(p if isinstance(p, Basis) else Superposition([p]) for p in parts)
+        sizes = [size_of(part) for part in self.parts]
+        if len(set(sizes)) != 1:
+            raise ValueError(f"the parts must be for one number of features, not {sizes}")
+
+    @property
+    def count(self) -> int:
+        return sum(part.count for part in self.parts)
+
+    def interaction(self, coefficients: Float[Array, " k"]) -> Interaction:
+        runs = jnp.split(
+            coefficients, np.cumsum([part.count for part in self.parts[:-1]], dtype=int)
+        )
+        return Sum([part.interaction(run) for part, run in zip(self.parts, runs, strict=True)])
+
+    def supports(self, activity: Float[Array, "n layers"]) -> Float[Array, "k n layers"]:
+        return jnp.concatenate([part.supports(activity) for part in self.parts])
+
+    def pairs(self) -> Pairs:
+        graphs = jax.vmap(lambda unit: self.interaction(unit).to_graph())(jnp.eye(self.count))
+        low = jnp.minimum(graphs.first[0], graphs.second[0])
+        high = jnp.maximum(graphs.first[0], graphs.second[0])
+        low, high, order = jax.lax.sort((low, high, jnp.arange(len(low))), num_keys=2)
+        # Several parts may link one pair: its first link takes the terms of all.
+        new = (jnp.diff(low, prepend=-1) != 0) | (jnp.diff(high, prepend=-1) != 0)
+        pair = jnp.cumsum(new) - 1
+        totals = jnp.zeros_like(graphs.weights).at[:, pair].add(graphs.weights[:, order])
+        terms = totals[:, pair] + jnp.asarray(graphs.constant)[:, None]
+        return Pairs(low[None], high[None], (new & (low != high))[None], terms[None])
+
+
+def size_of(basis: Basis) -> int:
+    """The number of features, N, found without computing an interaction."""
+    return eqx.filter_eval_shape(lambda: basis.interaction(jnp.zeros(basis.count))).size
+
 
 class Superposition(Basis):
     """Any interactions of your own as a basis."""
 
     terms: Sequence[Interaction]
+
+    def __check_init__(self) -> None:
+        if not all(isinstance(term, Interaction) for term in self.terms):
+            raise TypeError("each term must be an Interaction; for plain matrices use Matrices")
 
     @property
     def count(self) -> int:
@@ -75,6 +138,17 @@ class Matrices(Basis):
     terms: Sequence[Float[Array, "n n"]]
     reach: Bool[Array, "n n"] | None = None
 
+    def __check_init__(self) -> None:
+        named = {f"term {j}": term for j, term in enumerate(self.terms)}
+        if self.reach is not None:
+            named["reach"] = self.reach
+        for name, matrix in named.items():
+            # Leading axes are left to `vmap`.
+            check_shape(matrix, (*np.shape(matrix)[:-2], *np.shape(self.terms[0])[-1:] * 2), name)
+            # What lies out of reach is never used, whatever it is.
+            masked = self.reach is not None and np.shape(self.reach) == np.shape(matrix)
+            check_symmetric(jnp.where(self.reach, matrix, 0) if masked else matrix, name)
+
     @property
     def count(self) -> int:
         return len(self.terms)
@@ -90,25 +164,67 @@ class Matrices(Basis):
         return Pairs(jnp.asarray(first)[None], jnp.asarray(second)[None], exists[None], terms[None])
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _unchecked_sparse(ends: ArrayLike, weights: Array, size: int) -> Sparse:
+    """Under `jit` the ends are unknown, which spares them a second check and a second warning."""
+    return Sparse(ends, weights, size)
+
+
 class Links(Basis):
-    """Terms on the links of a sparse graph of `size` features; a loop is padding."""
+    """Terms on the links of a graph of `size` features, in memory linear in the links.
+
+    A link acts both ways; see `Sparse`. A loop, or an end of −1, is padding.
+    """
 
     ends: Int[Array, "2 links"]
     terms: Float[Array, "k links"]
     size: int = eqx.field(static=True)
 
+    def __check_init__(self) -> None:
+        if np.ndim(self.ends) > 2:  # a stack, which is left to `vmap`
+            return
+        check_ends(self.ends, self.size)
+        check_shape(self.terms, (len(self.terms), np.shape(self.ends)[1]), "terms")
+        check_finite(self.terms, "terms")
+
+    @classmethod
+    def nearest(
+        cls,
+        points: ArrayLike,
+        k: int,
+        terms: Callable[[PyTree, PyTree], ArrayLike],
+        features: PyTree = None,
+    ) -> "Links":
+        """Link each of `points`, shaped (n, d), to its `k` nearest others, each pair once.
+
+        `terms(a, b)` gives a link's terms from the `features` at its ends, by default the points.
+        Under `jit` the search takes time quadratic in n, though linear memory.
+        """
+        points = floats(points, "points")
+        if points.ndim != 2 or not 0 < k < len(points):
+            raise ValueError(
+                f"points must be (n, d) with n > k > 0, not {points.shape} and k = {k}"
+            )
+        neighbours = nearest(points, k)
+        first, second = jnp.repeat(jnp.arange(len(points)), k), neighbours.ravel()
+        features = points if features is None else features
+        one, other = (jax.tree.map(lambda x, at=at: x[at], features) for at in (first, second))
+        values = jax.vmap(lambda a, b: jnp.ravel(jnp.asarray(terms(a, b), float)))(one, other)
+        mutual = jnp.any(neighbours[second] == first[:, None], 1)
+        second = jnp.where(mutual & (second < first), first, second)
+        return cls(jnp.stack([first, second]), values.T, len(points))
+
     @property
     def count(self) -> int:
         return len(self.terms)
 
-    def interaction(self, coefficients: Float[Array, " k"]) -> Dense:
-        first, second = self.ends
-        weights = jnp.matmul(coefficients, self.terms, precision="highest") * (first != second)
-        half = jnp.zeros((self.size, self.size)).at[first, second].add(weights)
-        return Dense(half + half.T)
+    def interaction(self, coefficients: Float[Array, " k"]) -> Sparse:
+        weights = jnp.matmul(coefficients, self.terms, precision="highest")
+        check_finite(weights, "the links' weights")
+        return _unchecked_sparse(self.ends, weights, self.size)
 
     def pairs(self) -> Pairs:
-        first, second = self.ends[:, None]
+        first, second = with_loops(self.ends, self.size)[:, None]
         return Pairs(first, second, first != second, self.terms[None])
 
 

@@ -1,24 +1,66 @@
 """Lateral interactions f, behind one interface."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxbind._checks import check_finite, check_shape, known
+from jaxbind._checks import check_finite, check_shape, check_symmetric
 
 _HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Graph(eqx.Module):
+    """f between two different features of a group: `constant`, plus the weights of their links.
+
+    A link acts both ways. A loop, of weight 0, is padding. `ground` says that layer 0 is no group.
+    """
+
+    first: Int[Array, " links"]
+    second: Int[Array, " links"]
+    weights: Float[Array, " links"]
+    constant: Float[Array, ""] | float = 0.0
+    ground: bool = eqx.field(static=True, default=False)
+
+
+def _no_links(constant: Float[Array, ""] | float = 0.0) -> Graph:
+    return Graph(jnp.zeros(0, int), jnp.zeros(0, int), jnp.zeros(0), constant)
+
+
+def _all_links(matrix: Float[Array, "n n"]) -> Graph:
+    """Each pair once: with the features on a circle, each is linked to the half ahead of it."""
+    n = len(matrix)
+    first, ahead = jnp.indices((n, n // 2)).reshape(2, -1)
+    twice = (2 * (ahead + 1) == n) & (2 * first >= n)
+    second = jnp.where(twice, first, (first + ahead + 1) % n)
+    return Graph(first, second, jnp.where(twice, 0, matrix[first, second]))
+
+
+def _is_number(value: object) -> bool:
+    """Whether an operand is one number. An array of more is refused."""
+    if not isinstance(value, (Array, np.ndarray, np.generic, int, float)):
+        return False
+    if np.ndim(value):
+        raise TypeError(
+            "an interaction combines with one number or with another interaction, not with an "
+            f"array of shape {np.shape(value)}; wrap a matrix as Dense(matrix)"
+        )
+    return True
 
 
 class Interaction(eqx.Module):
     """Symmetric compatibilities f[layer, r, r'] between `size` features.
 
-    Interactions add, subtract and scale. A new kind needs `size`, `apply` and `magnitude`.
+    Interactions add, subtract and scale; a number that is added stands for a `Constant`.
+    A new kind needs `size`, `apply` and `magnitude`.
     """
+
+    __array_ufunc__ = None  # makes NumPy leave `number * interaction` to us
 
     @property
     @abc.abstractmethod
@@ -42,15 +84,39 @@ class Interaction(eqx.Module):
         impulses = jnp.broadcast_to(jnp.eye(self.size)[..., None], (self.size, self.size, layers))
         return jax.vmap(self.apply)(impulses).transpose(2, 0, 1)
 
-    def __add__(self, other: "Interaction") -> "Interaction":
-        return Sum([self, other])
+    def to_graph(self) -> Graph:
+        """The links, which the merge reads. This forms all pairs unless a kind knows better."""
+        return _all_links(self.to_dense(2)[1])
 
-    def __sub__(self, other: "Interaction") -> "Interaction":
-        return Sum([self, other], jnp.array([1.0, -1.0]))
+    def _plus(self, other: "Interaction | ArrayLike", factors: list[float]) -> "Interaction":
+        if isinstance(other, Interaction):
+            return Sum([self, other], jnp.array(factors))
+        if _is_number(other):
+            return Sum([self, Constant(other, self.size)], jnp.array(factors))
+        return NotImplemented
+
+    def __add__(self, other: "Interaction | ArrayLike") -> "Interaction":
+        return self._plus(other, [1.0, 1.0])
+
+    def __sub__(self, other: "Interaction | ArrayLike") -> "Interaction":
+        return self._plus(other, [1.0, -1.0])
+
+    def __rsub__(self, other: ArrayLike) -> "Interaction":
+        return self._plus(other, [-1.0, 1.0])
 
     def __mul__(self, factor: ArrayLike) -> "Interaction":
-        return Sum([self], jnp.asarray(factor)[None])
+        return Sum([self], jnp.asarray(factor)[None]) if _is_number(factor) else NotImplemented
 
+    def __truediv__(self, divisor: ArrayLike) -> "Interaction":
+        return self * (1 / divisor) if _is_number(divisor) else NotImplemented
+
+    def __neg__(self) -> "Interaction":
+        return self * -1.0
+
+    def __pos__(self) -> "Interaction":
+        return self
+
+    __radd__ = __add__
     __rmul__ = __mul__
 
 
@@ -66,13 +132,10 @@ class Dense(Interaction):
 
     def __init__(self, matrix: ArrayLike):
         self.matrix = floats(matrix, "the interaction matrix")
-        shape, values = self.matrix.shape, known(matrix)
+        shape = self.matrix.shape
         if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
             raise ValueError(f"the matrix must have shape (n, n) or (layers, n, n), not {shape}")
-        if values is not None:
-            values = values.astype(float)
-            if np.abs(values - values.mT).max() > 1e-4 * np.abs(values).max():
-                raise ValueError("the interaction is not symmetric; use (f + f.T) / 2")
+        check_symmetric(matrix, "the interaction")
 
     @classmethod
     def from_function(
@@ -98,6 +161,11 @@ class Dense(Interaction):
     def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
         return self.matrix[feature] if self.matrix.ndim == 2 else self.matrix[layer, feature]
 
+    def to_graph(self) -> Graph:
+        if self.matrix.ndim == 3:
+            raise ValueError("this interaction differs between layers, so it is no single graph")
+        return _all_links(self.matrix)
+
 
 class Constant(Interaction):
     """The same value between all features, each with itself too. Negative, it parts groups."""
@@ -122,6 +190,9 @@ class Constant(Interaction):
     def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
         return jnp.full(self.size, self.value)
 
+    def to_graph(self) -> Graph:
+        return _no_links(self.value)
+
 
 class SelfCoupling(Interaction):
     """Each neuron's coupling to itself: `values` has one column, or one for each layer."""
@@ -142,6 +213,9 @@ class SelfCoupling(Interaction):
 
     def magnitude(self) -> Float[Array, " n"]:
         return jnp.abs(self.values).max(1)
+
+    def to_graph(self) -> Graph:
+        return _no_links()
 
 
 class WithGround(Interaction):
@@ -174,6 +248,9 @@ class WithGround(Interaction):
         ground = jnp.where(jnp.arange(self.size) == feature, self.coupling, 0.0)
         return jnp.where(layer == 0, ground, self.lateral.row(feature, layer, layers))
 
+    def to_graph(self) -> Graph:
+        return dataclasses.replace(self.lateral.to_graph(), ground=True)
+
 
 class Sum(Interaction):
     """A weighted sum of interactions between the same features."""
@@ -183,6 +260,8 @@ class Sum(Interaction):
 
     def __init__(self, terms: Sequence[Interaction], factors: ArrayLike | None = None):
         self.terms = tuple(terms)
+        if not all(isinstance(term, Interaction) for term in self.terms):
+            raise TypeError("each term must be an Interaction; wrap a matrix as Dense(matrix)")
         self.factors = jnp.ones(len(terms)) if factors is None else floats(factors, "the factors")
         check_shape(self.factors, (len(terms),), "the factors")
         sizes = [term.size for term in terms]
@@ -204,3 +283,13 @@ class Sum(Interaction):
 
     def row(self, feature: ArrayLike, layer: ArrayLike, layers: int) -> Float[Array, " n"]:
         return self._total(self.factors, lambda term: term.row(feature, layer, layers))
+
+    def to_graph(self) -> Graph:
+        graphs = [term.to_graph() for term in self.terms]
+        return Graph(
+            first=jnp.concatenate([graph.first for graph in graphs]),
+            second=jnp.concatenate([graph.second for graph in graphs]),
+            weights=jnp.concatenate([self.factors[j] * g.weights for j, g in enumerate(graphs)]),
+            constant=jnp.sum(self.factors * jnp.array([graph.constant for graph in graphs])),
+            ground=any(graph.ground for graph in graphs),
+        )

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbind._fusion import once
 from jaxbind.interactions.bases import Basis, Pairs
-from jaxbind.interactions.stencil import Stencil, has_neighbour
+from jaxbind.interactions.stencil import Stencil, grid_ends
 
 PairTerms = Callable[[Array, Array, Array, Array, Array], Array]
 _WAYS = 4
@@ -73,13 +73,7 @@ class Rings(Basis):
         return Stencil(weights.reshape(-1, *weights.shape[2:]), ring_offsets(self.radii))
 
     def pairs(self) -> Pairs:
-        rings, (_, h, w), offsets = len(self.radii), self.features.shape, ring_offsets(self.radii)
-        exists = has_neighbour(offsets, (h, w)).reshape(len(offsets), -1)
-        first = jnp.broadcast_to(jnp.arange(h * w), exists.shape)
-        second = jnp.where(exists, first + jnp.array([[y * w + x] for y, x in offsets]), first)
-        return Pairs(
-            first.reshape(rings, -1),
-            second.reshape(rings, -1),
-            exists.reshape(rings, -1),
-            self._map(lambda terms, _: terms.reshape(len(terms), -1)),
-        )
+        ends = grid_ends(ring_offsets(self.radii), self.features.shape[1:])
+        first, second = (end.reshape(len(self.radii), -1) for end in ends)
+        terms = self._map(lambda terms, _: terms.reshape(len(terms), -1))
+        return Pairs(first, second, first != second, terms)

@@ -1,23 +1,25 @@
-"""Local interactions on a pixel grid."""
+"""Local interactions on a grid of any number of dimensions."""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxbind._checks import check_whole, warn
 from jaxbind._fusion import once
-from jaxbind.interactions.operators import Interaction, floats
+from jaxbind.interactions.operators import Graph, Interaction, floats
 
 _MOST_UNROLLED = 24  # offsets; beyond this a loop compiles much faster and runs nearly as fast
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)  # a solver calls it often, and traces it once
-def _spread(
+def _banded_product(
     shifts: tuple[int, ...], weights: Float[Array, "shifts n"], activity: Float[Array, "n layers"]
 ) -> Float[Array, "n layers"]:
     """A symmetric banded matrix times the activity, as a sum of shifted slices."""
@@ -39,67 +41,132 @@ def _spread(
     return jax.lax.scan(lambda total, x: (total + both_ways(*x), None), zero, each, unroll=4)[0]
 
 
-def _spread_backward(
-    shifts: tuple[int, ...], inputs: tuple[Array, Array], cotangent: Array
-) -> tuple[Array, Array]:
-    """The matrix is its own transpose. JAX's own rule, a sum of padded slices, is far slower."""
-    (weights, activity), reach = inputs, max(map(abs, shifts))
-    near = jnp.concatenate([cotangent.T, activity.T])
-    far = jnp.pad(jnp.concatenate([activity.T, cotangent.T]), ((0, 0), (reach, reach)))
+def _band_gradients(
+    shifts: tuple[int, ...], activity: Float[Array, "n layers"], cotangent: Float[Array, "n layers"]
+) -> Float[Array, "shifts n"]:
+    """The product's gradient for the weights."""
+    reach, (n, layers) = max(map(abs, shifts)), activity.shape
+    near = activity.T, cotangent.T
+    far = [jnp.pad(planes, ((0, 0), (reach, reach))) for planes in near]
+
+    def in_layer(layer: int, shift: Array) -> Array:
+        there = [jax.lax.dynamic_slice(planes, (layer, reach + shift), (1, n))[0] for planes in far]
+        return near[0][layer] * there[1] + near[1][layer] * there[0]
 
     def of_band(shift: Array) -> Array:
-        shifted = jax.lax.dynamic_slice_in_dim(far, reach + shift, len(activity), 1)
-        return jnp.asarray(sum(near * shifted))
+        return functools.reduce(jnp.add, [in_layer(layer, shift) for layer in range(layers)])
 
-    return jax.lax.map(of_band, jnp.array(shifts)), _spread(shifts, weights, cotangent)
-
-
-_spread.defvjp(lambda shifts, *inputs: (_spread(shifts, *inputs), inputs), _spread_backward)
+    return jax.lax.map(of_band, jnp.array(shifts))
 
 
-def has_neighbour(offsets: Sequence[Sequence[int]], shape: tuple[int, ...]) -> Array:
-    """For each offset and pixel, whether the pixel at that offset is on the grid."""
-    steps = jnp.array(offsets)[:, :, None, None]
-    rows = jnp.arange(shape[0])[None, :, None] + steps[:, 0]
-    columns = jnp.arange(shape[1])[None, None, :] + steps[:, 1]
-    return (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+def _spread_derivative(
+    shifts: tuple[int, ...], inputs: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Each part is written as the transpose of its gradient, which reverse mode transposes back.
+
+    JAX's own gradient of the product, a sum of padded slices, is far slower.
+    """
+    weights, activity = inputs
+    gradients = (
+        functools.partial(_band_gradients, shifts, activity),
+        functools.partial(_banded_product, shifts, weights),  # the matrix is its own transpose
+    )
+    parts = [
+        jax.linear_transpose(gradient, activity)(tangent)[0]
+        for gradient, tangent in zip(gradients, tangents, strict=True)
+        if not isinstance(tangent, SymbolicZero)
+    ]
+    return _spread(shifts, weights, activity), functools.reduce(jnp.add, parts)
+
+
+_spread = jax.custom_jvp(_banded_product, nondiff_argnums=(0,))
+_spread.defjvp(_spread_derivative, symbolic_zeros=True)
+
+
+def has_neighbour(
+    offsets: Sequence[Sequence[int]], shape: tuple[int, ...]
+) -> Bool[Array, "offsets *grid"]:
+    """For each offset and place, whether the place at that offset is on the grid."""
+    steps = jnp.array(offsets).T.reshape(len(shape), len(offsets), *[1] * len(shape))
+    on_grid = jnp.array(True)
+    for step, place, side in zip(steps, jnp.indices(shape, sparse=True), shape, strict=True):
+        reached = place[None] + step
+        on_grid &= (reached >= 0) & (reached < side)
+    return on_grid
+
+
+def _shifts(offsets: Sequence[Sequence[int]], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """In row-major order an offset is one shift, wherever it stays on the grid."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return tuple(int(np.dot(offset, strides)) for offset in offsets)
+
+
+def grid_ends(
+    offsets: Sequence[Sequence[int]], shape: tuple[int, ...]
+) -> tuple[Int[Array, "offsets n"], Int[Array, "offsets n"]]:
+    """Both ends of each offset's link from each place. One that leaves the grid is a loop."""
+    exists = has_neighbour(offsets, shape).reshape(len(offsets), -1)
+    first = jnp.broadcast_to(jnp.arange(math.prod(shape)), exists.shape)
+    return first, jnp.where(exists, first + jnp.array(_shifts(offsets, shape))[:, None], first)
+
+
+def _check_offsets(offsets: Sequence[tuple[int, ...]], shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or shape[0] != len(offsets) or not offsets:
+        raise ValueError(
+            f"weights must have shape ({len(offsets)}, *grid), one plane for each offset, "
+            f"not {shape}"
+        )
+    for offset in offsets:
+        if len(offset) != len(shape) - 1:
+            raise ValueError(f"the offset {offset} needs a step for each axis of {shape[1:]}")
+        if not any(offset):
+            raise ValueError(f"the offset {offset} joins no pair; add a SelfCoupling instead")
+    if twice := {tuple(-step for step in offset) for offset in offsets}.intersection(offsets):
+        warn(
+            f"the offset {max(twice)} is listed with its opposite, and their weights add up. "
+            "An offset acts both ways: to count it once, list one of the two"
+        )
 
 
 class Stencil(Interaction):
-    """Local interactions on a pixel grid, in memory linear in the pixels.
+    """Local interactions on a line, an image or a volume, in memory linear in its places.
 
-    `weights[k, y, x]` joins pixel (y, x) and the pixel at `offsets[k]` from it, both ways.
-    Weights that lead off the grid are ignored. Features are the pixels in row-major order.
-    Derivatives are reverse-mode only: `grad` and `vjp`, not `jvp`.
+    `weights[k, y, x]` joins pixel (y, x) and the pixel at `offsets[k]` from it, both ways, and
+    likewise with fewer or more axes. Weights that lead off the grid are ignored. Features are the
+    places in row-major order.
     """
 
-    weights: Float[Array, "offsets h w"]
-    offsets: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    weights: Float[Array, "offsets *grid"]
+    offsets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, weights: ArrayLike, offsets: Sequence[Sequence[int]]):
         weights = floats(weights, "the stencil's weights")
-        self.offsets = tuple((int(down), int(right)) for down, right in offsets)
-        if weights.ndim != 3 or len(weights) != len(self.offsets):
-            raise ValueError(
-                f"weights must have shape ({len(self.offsets)}, height, width), one plane for "
-                f"each offset, not {weights.shape}"
-            )
-        if (0, 0) in self.offsets:
-            raise ValueError("the offset (0, 0) joins no pair; add a SelfCoupling instead")
+        for offset in offsets:
+            check_whole(offset, "offsets")
+        self.offsets = tuple(tuple(int(step) for step in np.ravel(each)) for each in offsets)
+        _check_offsets(self.offsets, weights.shape)
         self.weights = jnp.where(has_neighbour(self.offsets, weights.shape[1:]), weights, 0.0)
+
+    @classmethod
+    def adjacent(cls, shape: Sequence[int]) -> "Stencil":
+        """1 between places that share a side: an image's 4-neighbourhood, a volume's 6."""
+        return cls(jnp.ones((len(shape), *shape)), np.eye(len(shape), dtype=int).tolist())
 
     @property
     def size(self) -> int:
-        return self.weights.shape[1] * self.weights.shape[2]
+        return math.prod(self.weights.shape[1:])
 
-    def _shifts(self) -> tuple[int, ...]:
-        """In row-major order an offset is one shift; the weights that would wrap around are 0."""
-        return tuple(down * self.weights.shape[2] + right for down, right in self.offsets)
+    def _times(self, weights: Array, activity: Array) -> Array:
+        shifts = _shifts(self.offsets, weights.shape[1:])
+        activity = jnp.asarray(activity, jnp.result_type(weights, activity))
+        return _spread(shifts, weights.reshape(-1, self.size).astype(activity.dtype), activity)
 
     def apply(self, activity: Float[Array, "n layers"]) -> Float[Array, "n layers"]:
-        return _spread(self._shifts(), self.weights.reshape(-1, self.size), activity)
+        return self._times(self.weights, activity)
 
     def magnitude(self) -> Float[Array, " n"]:
-        sizes = jnp.abs(self.weights).reshape(-1, self.size)
-        totals: Any = _spread(self._shifts(), sizes, jnp.ones((self.size, 1)))
-        return totals[:, 0]
+        return self._times(jnp.abs(self.weights), jnp.ones((self.size, 1)))[:, 0]
+
+    def to_graph(self) -> Graph:
+        first, second = grid_ends(self.offsets, self.weights.shape[1:])
+        return Graph(first.ravel(), second.ravel(), self.weights.ravel())

@@ -11,7 +11,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxbind.dynamics import clm
-from jaxbind.interactions import Links
+from jaxbind.interactions import Dense, Links
 from jaxbind.learning import qco
 from jaxbind.tasks import merging
 from jaxbind.tasks.contours.superpixels import GROUPS, Graph, borders, totals
@@ -83,7 +83,7 @@ def terms(graph: Graph) -> Float[np.ndarray, "k links"]:
 
 @jax.jit
 def _bind(ends: Array, weights: Array) -> Array:
-    f = Links(ends, weights[None], _CLM_SIZE).interaction(jnp.ones(1))
+    f = Dense(Links(ends, weights[None], _CLM_SIZE).interaction(jnp.ones(1)).matrix)
     annealing = clm.Annealing(start=0.3, scale=f.magnitude())
     solver = clm.Projected(steps=60, momentum=0.8, annealing=annealing)
     return clm.solve(f, 8, jax.random.key(0), solver=solver).labels
