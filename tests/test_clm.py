@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from jaxbind.dynamics import clm
 from jaxbind.dynamics.solvers import project
+from jaxbind.dynamics.spectrum import largest_eigenvalue
 from jaxbind.interactions import Dense, WithGround
 
 KEY = jax.random.key(0)
@@ -113,9 +114,7 @@ def test_annealing_starts_at_the_most_positive_eigenvalue():
     matrix = planted(0, 60)[0] - 3
     eigenvalues = np.linalg.eigvalsh(matrix)
     assert -eigenvalues[0] > eigenvalues[-1]
-    np.testing.assert_allclose(
-        clm._largest_eigenvalue(Dense(matrix), 2), eigenvalues[-1], rtol=1e-3
-    )
+    np.testing.assert_allclose(largest_eigenvalue(Dense(matrix), 2), eigenvalues[-1], rtol=1e-3)
 
 
 def test_own_points_under_jit_vmap_and_grad():
@@ -154,3 +153,21 @@ def test_a_bias_chooses_the_layer_of_a_group(solver):
     bias = jnp.zeros((6, 3)).at[0, 2].set(1.0).at[5, 0].set(1.0)
     labels = clm.solve(f, 3, jax.random.key(0), solver=solver, bias=bias).labels
     assert labels.tolist() == [2, 2, 2, 0, 0, 0]
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.float16, np.float64])
+def test_start_and_bias_may_have_any_dtype(dtype):
+    f, start = Dense(planted(0)[0]), np.eye(3)[np.arange(8) % 3]
+    given, plain = (clm.solve(f, 3, KEY, start=x, bias=x) for x in (start.astype(dtype), start))
+    np.testing.assert_array_equal(given.activity, plain.activity)
+    assert clm.energy(f, start.astype(dtype)) == clm.energy(f, start)
+
+
+def test_groups_form_just_below_a_relative_temperature_of_one_at_any_scale():
+    matrix = np.where(together(np.arange(12) % 2), 1.0, -1.0) - 3  # undamped, this would swing
+    strengths = np.repeat([2.0, 0.5, 0.0], 4)
+    for scale, temperature in itertools.product((1e-3, 1e3), (0.9, 1.1)):
+        solver = clm.MeanField(jnp.array(temperature), steps=2000, relative=True)
+        end = clm.solve(Dense(scale * matrix), 2, KEY, strengths=strengths, solver=solver)
+        assert end.converged
+        assert (end.activity[0].max() / 2 > 0.51) == (temperature < 1)

@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbind._checks import check_finite, check_shape, known
+from jaxbind._checks import check_shape, known, per_feature
 from jaxbind.dynamics.driver import run
+from jaxbind.dynamics.groups import Groups, merge, split
 from jaxbind.dynamics.solvers import (
     Annealing,
     Asynchronous,
@@ -17,18 +18,23 @@ from jaxbind.dynamics.solvers import (
     Solver,
     State,
 )
+from jaxbind.dynamics.spectrum import largest_eigenvalue
 from jaxbind.interactions import Interaction
+from jaxbind.interactions.operators import floats
 
 __all__ = [
     "Annealing",
     "Asynchronous",
+    "Groups",
     "LinearThreshold",
     "MeanField",
     "Projected",
     "Result",
     "consistent",
     "energy",
+    "merge",
     "solve",
+    "split",
 ]
 
 
@@ -57,6 +63,7 @@ def energy(
 
     Ontrup's slides print a plus before the lateral term; the dynamics descend the minus.
     """
+    activity = jnp.asarray(activity, float)
     lateral = -jnp.sum(activity * interaction.apply(activity)) / 2
     if coupling is None:
         return lateral
@@ -70,33 +77,11 @@ def consistent(
 
     These are the consistency conditions, equation (2) of Wersing 2002. Silent columns pass.
     """
+    activity = jnp.asarray(activity, float)
     support = interaction.apply(activity)
     own = jax.nn.one_hot(activity.argmax(1), activity.shape[1], dtype=bool)
     lead = jnp.where(own, support, 0).sum(1) - jnp.where(own, -jnp.inf, support).max(1)
     return (lead > margin) | (activity.max(1) == 0)
-
-
-def _largest_eigenvalue(interaction: Interaction, layers: int) -> Float[Array, ""]:
-    """The most positive eigenvalue of the last layer, by Lanczos's iteration.
-
-    Plain power iteration would find the largest in size, which is often negative.
-    """
-
-    def extend(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
-        vector, before, link = carry
-        image = interaction.apply(jnp.broadcast_to(vector[:, None], (len(vector), layers)))
-        image = image[:, -1] - link * before
-        diagonal = jnp.sum(image * vector)
-        image -= diagonal * vector
-        link = jnp.sqrt(jnp.sum(image**2) + 1e-30)
-        return (image / link, vector, link), (diagonal, link)
-
-    vector = jax.random.normal(jax.random.key(0), (interaction.size,))
-    start = vector / jnp.linalg.norm(vector), jnp.zeros_like(vector), jnp.zeros(())
-    diagonal, links = jax.lax.scan(extend, start, length=min(20, interaction.size))[1]
-    return jnp.linalg.eigvalsh(
-        jnp.diag(diagonal) + jnp.diag(links[:-1], 1) + jnp.diag(links[:-1], -1)
-    )[-1]
 
 
 def _excitation(interaction: Interaction, layers: int) -> Float[Array, "n layers"]:
@@ -114,6 +99,13 @@ def _check_coupling(interaction: Interaction, layers: int, coupling: ArrayLike) 
             f"the coupling J = {given:g} is too small: activity can diverge unless it exceeds "
             f"each feature's summed positive interactions. Use more than {float(bound.max()):.4g}"
         )
+
+
+def _per_neuron(value: ArrayLike | None, size: int, layers: int, name: str) -> Array | None:
+    if value is None:
+        return None
+    check_shape(value, (size, layers), name)
+    return floats(value, name)
 
 
 def initial_activity(
@@ -135,7 +127,7 @@ def _solve(
     bias: Array | None,
     trajectory: bool,
 ) -> Result:
-    coupling = None
+    solver, coupling = solver.adapted(interaction, strengths, layers), None
     if isinstance(solver, LinearThreshold | Asynchronous):
         coupling = solver.coupling
         if coupling is None:
@@ -147,7 +139,7 @@ def _solve(
     scale = annealing.scale
     if scale is None:
         # A setting of the search, not a part of the model: no gradient flows through it.
-        scale = jax.nn.relu(_largest_eigenvalue(jax.lax.stop_gradient(interaction), layers))
+        scale = jax.nn.relu(largest_eigenvalue(jax.lax.stop_gradient(interaction), layers))
     # Under equal inhibition two layers can become equal to the last bit, and then never part.
     uneven = jax.random.uniform(inhibition_key, (len(strengths), layers), minval=0.99, maxval=1.01)
     scale = jnp.broadcast_to(scale, strengths.shape)[:, None] * uneven
@@ -175,8 +167,8 @@ def solve(
     *,
     strengths: ArrayLike = 1.0,
     solver: Solver | None = None,
-    start: Float[Array, "n layers"] | None = None,
-    bias: Float[Array, "n layers"] | None = None,
+    start: Float[ArrayLike, "n layers"] | None = None,
+    bias: Float[ArrayLike, "n layers"] | None = None,
     trajectory: bool = False,
 ) -> Result:
     """Group the features into at most `layers` groups. Can be jitted, vmapped and differentiated.
@@ -195,17 +187,10 @@ def solve(
         raise TypeError("interaction must be an Interaction; wrap a matrix as Dense(matrix)")
     if layers < 1:
         raise ValueError(f"layers must be at least 1, not {layers}")
-    check_finite(strengths, "strengths")
-    if (values := known(strengths)) is not None and (values < 0).any():
-        raise ValueError("strengths must not be negative")
-    if jnp.ndim(strengths):
-        check_shape(strengths, (interaction.size,), "strengths")
-    for name, value in (("start", start), ("bias", bias)):
-        if value is not None:
-            check_shape(value, (interaction.size, layers), name)
-            check_finite(value, name)
+    strengths = per_feature(strengths, interaction.size, "strengths")
+    start = _per_neuron(start, interaction.size, layers, "start")
+    bias = _per_neuron(bias, interaction.size, layers, "bias")
     if isinstance(solver, LinearThreshold | Asynchronous) and solver.coupling is not None:
         _check_coupling(interaction, layers, solver.coupling)
-    strengths = jnp.broadcast_to(jnp.asarray(strengths, float), interaction.size)
     solver = solver or Projected()
     return _solve(interaction, layers, key, strengths, solver, start, bias, trajectory)

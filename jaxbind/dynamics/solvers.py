@@ -1,6 +1,7 @@
 """Four ways to run the competitive layer model. Each is its settings and a `step`."""
 
 import abc
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbind._fusion import once
+from jaxbind.dynamics.spectrum import extremes
 from jaxbind.interactions import Interaction
 
 
@@ -95,6 +97,12 @@ class Solver(eqx.Module):
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         """The next activity, under each neuron's self-inhibition at step `t`."""
 
+    def adapted(
+        self, interaction: Interaction, strengths: Float[Array, " n"], layers: int
+    ) -> "Solver":
+        """The solver for one problem, if any of its settings follow the problem."""
+        return self
+
 
 class Projected(Solver):
     """The fast solver (ours). For large J a column sums to h, so we descend the energy on that
@@ -116,7 +124,9 @@ class Projected(Solver):
 class MeanField(Solver):
     """Columns as softmaxes of their support at a `temperature` above zero (ours).
 
-    No column ever hardens, so this is the solver whose gradients are useful.
+    Its gradients are useful in a band below the critical temperature, λmax / L, where groups begin
+    to form. If `relative`, the temperature is a multiple of that, so that the scale of f does not
+    matter, and the damping rises where inhibition would make the columns swing.
     """
 
     temperature: ArrayLike = 1.0
@@ -124,6 +134,21 @@ class MeanField(Solver):
     annealing: Annealing | None = None
     tolerance: ArrayLike = 1e-5
     damping: ArrayLike = 0.3
+    relative: bool = eqx.field(static=True, default=False)
+
+    def adapted(
+        self, interaction: Interaction, strengths: Float[Array, " n"], layers: int
+    ) -> "MeanField":
+        if not self.relative:
+            return self
+        lowest, highest = extremes(interaction, strengths, layers)
+        # Where nothing attracts there is no critical temperature; inhibition then sets the scale.
+        scale = jnp.maximum(highest, -0.1 * lowest)
+        temperature = self.temperature * jnp.where(scale > 0, scale, 1) / layers
+        # Near the uniform state an undamped step turns the lowest mode into −swing times itself.
+        swing = jax.lax.stop_gradient(jax.nn.relu(-lowest) / (layers * temperature))
+        damping = jnp.maximum(self.damping, (swing - 0.5) / (swing + 1))
+        return dataclasses.replace(self, temperature=temperature, damping=damping, relative=False)
 
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         x = state.activity
