@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Int, Integer
+from jaxtyping import Float, Int, Integer
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
@@ -16,7 +16,18 @@ from jaxbind.io import read_mask, regions
 from jaxbind.io.folders import pair_predictions
 from jaxbind.io.labelled import Sources, is_path, pair_up
 
-__all__ = ["THRESHOLDS", "Score", "matched_accuracy", "score", "score_labels"]
+if TYPE_CHECKING:
+    from jax import Array
+
+__all__ = [
+    "THRESHOLDS",
+    "Score",
+    "average_precision",
+    "count_matches",
+    "matched_accuracy",
+    "score",
+    "score_labels",
+]
 
 THRESHOLDS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9)
 
@@ -26,6 +37,12 @@ def _ratio(part: Any, whole: Any) -> np.ndarray:
     return np.where(whole > 0, part / np.maximum(whole, 1), 1.0)
 
 
+def _place(iou: float) -> int:
+    if round(iou, 6) not in THRESHOLDS:
+        raise ValueError(f"iou must be one of {THRESHOLDS}, not {iou}")
+    return THRESHOLDS.index(round(iou, 6))
+
+
 @dataclass(frozen=True, eq=False)
 class Score:
     """True positives, false positives and false negatives, for each image and IoU threshold."""
@@ -33,9 +50,7 @@ class Score:
     counts: Int[np.ndarray, "images thresholds 3"]
 
     def _at(self, iou: float) -> np.ndarray:
-        if round(iou, 6) not in THRESHOLDS:
-            raise ValueError(f"iou must be one of {THRESHOLDS}, not {iou}")
-        return self.counts[:, THRESHOLDS.index(round(iou, 6))]
+        return self.counts[:, _place(iou)]
 
     def ap(self, iou: float = 0.5) -> float:
         """TP / (TP + FP + FN), with the counts pooled over the images."""
@@ -105,6 +120,25 @@ def score_labels(
     if not counts:
         raise ValueError("there is no image to score")
     return Score(np.array(counts))
+
+
+def count_matches(truth: ArrayLike, predicted: ArrayLike) -> 'Int[Array, "thresholds 3"]':
+    """One image's or volume's row of `Score.counts`, on the device. Can be jitted and vmapped."""
+    from jaxbind import _checks, _matching  # here, so that scoring files does not wait for JAX
+
+    _checks.check_shape(predicted, np.shape(truth), "the prediction, like the truth,")
+    _checks.check_whole(truth, "the true labels")
+    _checks.check_whole(predicted, "the predicted labels")
+    return _matching.count(truth, predicted, THRESHOLDS)
+
+
+def average_precision(
+    counts: 'Int[Array, "*images thresholds 3"]', iou: float = 0.5
+) -> 'Float[Array, ""]':
+    """`Score.ap` on the device: TP / (TP + FP + FN), pooled over any leading axes."""
+    pooled = counts[..., _place(iou), :].reshape(-1, 3).sum(0)
+    nothing = pooled.sum() == 0
+    return (pooled[0] + nothing) / (pooled.sum() + nothing)
 
 
 def matched_accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:

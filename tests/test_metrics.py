@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from jaxbind.metrics import THRESHOLDS, score_labels
+from jaxbind.metrics import THRESHOLDS, average_precision, count_matches, score_labels
 
 
 @given(seed=st.integers(0, 999), noise=st.floats(0, 0.6))
@@ -31,3 +32,20 @@ def test_pooled_differs_from_mean():
 def test_unlabelled_pixels_are_left_out():
     truth, found = np.array([[1, 1, -1, -1, -1, 0]]), np.array([[1, 1, 1, 2, 2, 0]])
     assert score_labels([(truth, found)]).counts[0, -1].tolist() == [1, 0, 0]
+
+
+def test_counts_on_the_device_equal_those_on_the_host():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(-1, 12, (300, 5, 4)) * 100_003
+    noise = rng.random(truth.shape) < np.linspace(0, 0.6, 300)[:, None, None]
+    found = np.where(noise, rng.integers(0, 15, truth.shape), truth // 7)
+    truth[0], found[0] = 1, np.arange(4) // 2 + 1  # exact halves, of which only one matches
+    truth[1], found[1] = found[0], truth[0]
+    truth[2] = found[2] = 0
+    score = score_labels(zip(truth, found, strict=True))
+    counts = jax.jit(jax.vmap(count_matches))(truth, found)
+    np.testing.assert_array_equal(counts, score.counts)
+    assert average_precision(counts, 0.75) == pytest.approx(score.ap(0.75))
+    assert jax.vmap(average_precision)(counts).mean() == pytest.approx(score.mean_ap())
+    with pytest.raises(ValueError, match="like the truth"):
+        count_matches(truth[0], found[0].T)
