@@ -5,6 +5,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,18 @@ def _circumstances() -> str:
     return repr([code, jax.__version__, eqx.__version__, jax.default_backend(), jax.config.values])
 
 
+def _mark_used(path: Path) -> None:
+    """Traces are pruned by their time of access, which not every file system keeps."""
+    with contextlib.suppress(OSError):
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+
+
 def _kept(path: Path, trace: Callable[[], export.Exported]) -> export.Exported:
     """A file that cannot be read or written costs time, nothing else."""
     with contextlib.suppress(OSError):
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() == data[:32]:
+            _mark_used(path)
             return export.deserialize(bytearray(data[32:]))
     data = trace().serialize()
     with contextlib.suppress(OSError), writing(path) as partial:
