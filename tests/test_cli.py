@@ -115,7 +115,7 @@ def test_a_stack_says_so(run):
     assert jaxbind.io.read_image("out/t_labels.tif").axes == "TYX"
 
 
-def test_the_program_keeps_its_traces_and_survives_damaged_ones(workspace, tmp_path):
+def test_the_program_keeps_its_traces_and_mends_its_cache(workspace, tmp_path):
     def labels():
         command = [sys.executable, "-m", "jaxbind", "segment", "images/a.tif", "--out", "out"]
         subprocess.run(command, check=True, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": "kept"})
@@ -125,7 +125,10 @@ def test_the_program_keeps_its_traces_and_survives_damaged_ones(workspace, tmp_p
     damaged, *whole = (tmp_path / "kept").glob("*.trace")
     size, times = damaged.stat().st_size, [path.stat().st_mtime_ns for path in whole]
     damaged.write_bytes(damaged.read_bytes()[:999])
+    compiled = max((tmp_path / "kept").glob("*-cache"), key=lambda path: path.stat().st_size)
+    compiled.write_bytes(compiled.read_bytes()[:999])
     assert (labels() == first).all()
+    assert compiled.stat().st_size > 999
     assert jaxbind.score(jaxbind.segment("images/a.tif"), first).ap(0.9) == 1
     assert damaged.stat().st_size == size
     assert times
