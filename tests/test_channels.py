@@ -42,7 +42,7 @@ def test_labelled_images_share_their_channels():
 
 
 def test_pages_taken_for_channels_get_a_note():
-    with pytest.warns(InputWarning, match="6 unnamed planes .* left out"):
+    with pytest.warns(InputWarning, match="6 unnamed planes .* 5 are left out"):
         assert (read_image(np.stack([A, B] * 3), 1).pixels == B).all()
 
 

@@ -184,13 +184,13 @@ def test_a_header_that_claims_too_much_is_refused(tmp_path):
 
 
 def test_what_is_not_read_says_why(tmp_path):
-    (tmp_path / "a.CZI").write_bytes(b"ZISRAWFILE")
+    (tmp_path / "a.OIR").write_bytes(b"OLYMPUSRAWFORMAT")
     np.save(tmp_path / "pickle.npy", np.array([{}]))
     with tifffile.TiffWriter(tmp_path / "two.tif") as file:
         file.write(GREY)
         file.write(GREY.T)
     for name, message in {
-        "a.CZI": "CZI.*Bio-Formats",
+        "a.OIR": "OIR.*Bio-Formats",
         "pickle.npy": "not real numbers",
         "two.tif": "2 separate images",
         "none.tif": "no such file",

@@ -43,20 +43,27 @@ def about(name: object) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def explaining(kind: str) -> Iterator[None]:
+    """Turn whatever a decoder raises on a damaged file into one line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"cannot be read as {kind} ({cause})") from error
+
+
+@contextlib.contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a decoder raises on a damaged file into one line that names the file."""
+    """`explaining`, with the file's name, for a file that must exist."""
     with about(path):
         if not path.is_file():
             raise InputError("is a folder, not a file" if path.is_dir() else "no such file")
         if path.stat().st_size == 0:
             raise InputError("the file is empty")
-        try:
+        with explaining(kind):
             yield
-        except InputError:
-            raise
-        except Exception as error:
-            cause = " ".join(str(error).split())[:200] or type(error).__name__
-            raise InputError(f"cannot be read as {kind} ({cause})") from error
 
 
 @contextlib.contextmanager

@@ -11,12 +11,12 @@ from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
-from jaxbind.io.decoders import Decoded, decode, from_array
+from jaxbind.io.decoders import decode
+from jaxbind.io.decoders.contents import Decoded, Scene, from_array
 from jaxbind.io.files import PathLike, about, note
 
 MOST_CHANNELS = 3  # that are taken unasked
 _MOST_UNNAMED_CHANNELS = 4
-_JPEG_NOISE = 8  # grey levels by which the colour planes of a grey JPEG can differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,17 @@ class Channels:
         return self.pixels[..., 0, :, :].shape
 
 
-Source = PathLike | ArrayLike | Image | Channels
+Source = PathLike | ArrayLike | Scene | Image | Channels
 
 
-def load(source: PathLike | ArrayLike, name: str) -> tuple[Decoded, str]:
+def load(
+    source: PathLike | ArrayLike | Scene, name: str, scene: int | None = None
+) -> tuple[Decoded, str]:
     """A file's or an array's contents, and what to call it in a message."""
     if isinstance(source, str | os.PathLike):
-        return decode(Path(source)), str(source)
+        return decode(Path(source), scene), str(source)
+    if isinstance(source, Scene):
+        return source.read(), str(source)
     with about(name):
         return from_array(np.asarray(source)), name
 
@@ -92,7 +96,9 @@ def arrange(decoded: Decoded, last: str) -> tuple[np.ndarray, str]:
 def _intensities(decoded: Decoded) -> tuple[np.ndarray, str]:
     """Numbers that grow with the light, with the channels just before the plane."""
     if decoded.palette is not None:
-        colours = decoded.palette.take(decoded.pixels, 0, mode="clip")
+        # What colour a transparent entry has is chance; it gives no light.
+        shown = decoded.palette[:, :3] * np.all(decoded.palette[:, 3:], 1, keepdims=True)
+        colours = shown.take(decoded.pixels, 0, mode="clip")
         decoded = decoded._replace(pixels=colours, axes=decoded.axes + "S")
     pixels, axes = arrange(decoded, "CSYX")
     native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
@@ -102,8 +108,8 @@ def _intensities(decoded: Decoded) -> tuple[np.ndarray, str]:
     return pixels, axes
 
 
-def _all_channels(decoded: Decoded, name: str, asked: bool, stack: bool) -> tuple[Channels, bool]:
-    """Every channel, and whether they might be the planes of a stack instead."""
+def _all_channels(decoded: Decoded, name: str, asked: int, stack: bool) -> tuple[Channels, bool]:
+    """Every channel, and whether they might be planes of a stack. `asked` counts those chosen."""
     pixels, axes = _intensities(decoded)
     unnamed = axes.endswith("QYX") and pixels.shape[-3] <= _MOST_UNNAMED_CHANNELS
     # Arrays saved with three or four planes are marked as colour, though nobody meant that.
@@ -114,19 +120,19 @@ def _all_channels(decoded: Decoded, name: str, asked: bool, stack: bool) -> tupl
         axes = axes[:-3] + "CYX"
         note(
             name,
-            f"its {pixels.shape[-3]} unnamed planes are taken for channels, and those not chosen "
-            "are left out; to segment them all, pass --stack or drop --channel",
+            f"its {pixels.shape[-3]} unnamed planes are taken for channels, and "
+            f"{pixels.shape[-3] - asked} are left out; for all, pass --stack or drop --channel",
         )
     outer = axes[:-2].rstrip("CS")
     pixels = pixels.reshape(*pixels.shape[: len(outer)], -1, *pixels.shape[-2:])
     count = pixels.shape[-3]
     whole = Channels(
         pixels,
-        outer + "YX",
+        outer.replace("P", "Q") + "YX",
         decoded.pixel_size,
         channels=tuple(range(count)) if count > 1 else None,
-        z_step=decoded.z_step,
-        frame_interval=decoded.frame_interval,
+        z_step=decoded.z_step if {"Z", "Q"} & set(outer) else None,
+        frame_interval=decoded.frame_interval if {"T", "Q"} & set(outer) else None,
         names=decoded.channel_names if len(decoded.channel_names) == count else (),
         colour=axes[len(outer) :] == "SYX",
     )
@@ -143,7 +149,7 @@ def _distinct(whole: Channels, decoded: Decoded) -> list[int]:
     """The channels that are neither flat, nor a copy of an earlier one, nor transparency."""
     if whole.channels is None:
         return [0]
-    channels, tolerance = np.moveaxis(whole.pixels, -3, 0), _JPEG_NOISE * decoded.lossy
+    channels, tolerance = np.moveaxis(whole.pixels, -3, 0), decoded.noise
     # The last plane is transparency if the file says so, or if it is all or nothing.
     may_be_alpha = whole.colour and len(channels) in (2, 4)
     if may_be_alpha and (decoded.alpha or len(np.unique(channels[-1])) <= 2):
@@ -154,7 +160,7 @@ def _distinct(whole: Channels, decoded: Decoded) -> list[int]:
         copy = any(_same(channel, channels[other], tolerance) for other in found)
         if high - low > tolerance and not copy:
             found.append(index)
-    if tolerance and found:  # JPEG leaks a little of one colour into the others
+    if tolerance and found:  # compression leaks a little of one colour into the others
         spread = [float(channels[index].std()) for index in found]
         return [index for index, own in zip(found, spread, strict=True) if own > 0.15 * max(spread)]
     return found or [0]
@@ -220,6 +226,7 @@ def read_image(
     *,
     default_channel: int | None = None,
     stack: bool = False,
+    scene: int | None = None,
 ) -> Image:
     """Read one channel of an image file or an array.
 
@@ -228,6 +235,7 @@ def read_image(
         channel: counted from 0. Needed only where channels differ.
         default_channel: taken where channels differ and `channel` is not given.
         stack: an unnamed leading axis of up to four planes is time or depth, not channels.
+        scene: of a file that holds several, counted from 0. By default they are a stack.
 
     Raises:
         InputError: if the file cannot be read, or is ambiguous.
@@ -236,9 +244,9 @@ def read_image(
         return source
     if isinstance(source, Channels):
         return _as_image(source)
-    decoded, name = load(source, "the image")
+    decoded, name = load(source, "the image", scene)
     with about(name):
-        whole, unnamed = _all_channels(decoded, name, channel is not None, stack)
+        whole, unnamed = _all_channels(decoded, name, int(channel is not None), stack)
         chosen = _distinct(whole, decoded) if channel is None else [channel]
         if len(chosen) > 1:
             if default_channel is None:
@@ -259,7 +267,7 @@ def read_channels(
         return as_channels(source)
     decoded, name = load(source, "the image")
     with about(name):
-        whole, _ = _all_channels(decoded, name, channels is not None, stack)
+        whole, _ = _all_channels(decoded, name, 0 if channels is None else len(channels), stack)
         if channels is None:
             distinct = _distinct(whole, decoded)
             channels, others = distinct[:MOST_CHANNELS], distinct[MOST_CHANNELS:]

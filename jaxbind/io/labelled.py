@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.folders import pair_with_masks
 from jaxbind.io.images import (
@@ -105,5 +106,5 @@ def read_labelled_channels(
         picture = read_channels(image, channels, stack=stack)
         pictures.append(picture)
         labels.append(_labels(index, mask, picture.shape, picture.axes, **options))
-        names.append(str(image) if is_path(image) else f"image {index}")
+        names.append(str(image) if is_path(image) or isinstance(image, Scene) else f"image {index}")
     return _alike(pictures, names), labels

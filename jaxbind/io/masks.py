@@ -10,7 +10,7 @@ from skimage import measure
 
 from jaxbind.errors import InputError
 from jaxbind.io import brushes, mistakes, regions, results
-from jaxbind.io.decoders import Decoded
+from jaxbind.io.decoders.contents import JPEG_NOISE, Decoded
 from jaxbind.io.files import PathLike, about, note
 from jaxbind.io.images import arrange, load
 
@@ -32,8 +32,8 @@ def _indices(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
 
 def _numbers(decoded: Decoded, strokes: bool) -> np.ndarray:
     """One value a pixel, with 0 for the background."""
-    if decoded.lossy:
-        raise InputError("JPEG blurs labels; save the mask as PNG or TIFF")
+    if decoded.noise >= JPEG_NOISE:
+        raise InputError("JPEG and Lab colours blur labels; save the mask as PNG or a plain TIFF")
     values, axes = arrange(decoded, "YXCS")
     if axes[-1] == "X":
         return values if decoded.palette is None else _indices(values, decoded.palette)

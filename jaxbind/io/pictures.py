@@ -5,6 +5,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.images import arrange, load
 
@@ -27,7 +28,7 @@ def _unit_range(pixels: np.ndarray) -> np.ndarray:
 
 
 def read_picture(
-    source: PathLike | ArrayLike, channel: int | None = None
+    source: PathLike | ArrayLike | Scene, channel: int | None = None
 ) -> Float[np.ndarray, "h w 3"]:
     """Read one plane as RGB from 0 to 1. Grey is repeated, and transparency shows a plain ground.
 

@@ -1,0 +1,47 @@
+"""The sizes and names that a TIFF gives, if it is not OME's."""
+
+from typing import Any
+
+import tifffile
+
+from jaxbind.io.decoders.contents import both, microns, seconds
+from jaxbind.io.files import SIGNATURE
+
+_PRINTERS = 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200  # dpi
+_LARGEST_PIXEL = 250  # µm; a resolution in centimetres that is coarser is a screen's
+
+
+def _is_for_print(per_centimetre: float) -> bool:
+    usual = any(abs(2.54 * per_centimetre / dpi - 1) < 0.005 for dpi in _PRINTERS)
+    return usual or 1e4 / per_centimetre > _LARGEST_PIXEL
+
+
+def _pixel_size(page: tifffile.TiffPage, described: dict[str, Any]) -> tuple[float, float] | None:
+    """A resolution in inches is a printer's setting, and so is one converted from them."""
+    if "XResolution" not in page.tags or min(page.resolution) <= 0:
+        return None
+    across, down = page.resolution
+    unit = described.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
+    if unit == "cm" and _is_for_print(across) and not page.software.startswith(SIGNATURE):
+        return None
+    return both(microns(1 / down, described.get("yunit", unit)), microns(1 / across, unit))
+
+
+def _metaseries(plane: dict[str, Any]) -> dict[str, Any]:
+    unit = plane.get("spatial-calibration-state") and plane.get("spatial-calibration-units")
+    down, right = (microns(plane.get(f"spatial-calibration-{axis}"), unit) for axis in "yx")
+    name = str(plane.get("_IllumSetting_", ""))
+    return {"pixel_size": both(down, right), "channel_names": (name,)}
+
+
+def of(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any]:
+    """Fields of `Decoded`, from MetaMorph's description, ImageJ's, or the resolution tags."""
+    if tiff.is_metaseries:
+        return _metaseries((tiff.metaseries_metadata or {}).get("PlaneInfo", {}))
+    described = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
+    depth_unit = described.get("zunit", described.get("unit"))
+    return {
+        "pixel_size": _pixel_size(page, described if tiff.is_imagej else {}),
+        "z_step": microns(described.get("spacing"), depth_unit),
+        "frame_interval": seconds(described.get("finterval"), described.get("tunit", "s")),
+    }

@@ -1,0 +1,126 @@
+"""OME-Zarr, read with zarr: an image, a well, a plate, or a converted file's series."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxbind.errors import InputError
+from jaxbind.io.decoders.contents import (
+    Decoded,
+    Scene,
+    both,
+    check_claim,
+    guess_axes,
+    library,
+    microns,
+    seconds,
+    telling,
+)
+
+_MARKS = ".zgroup", ".zarray", "zarr.json"
+_BY_TYPE = {"channel": "C", "time": "T"}
+
+
+def is_zarr(path: Path) -> bool:
+    return path.is_dir() and any((path / mark).exists() for mark in _MARKS)
+
+
+def _attributes(group: Any) -> dict[str, Any]:
+    """From version 0.5 on they lie under one key."""
+    return group.attrs.get("ome") or dict(group.attrs)
+
+
+def _pixels(array: Any, axes: str) -> np.ndarray:
+    check_claim(array.shape, axes, array.dtype)
+    check_claim(array.chunks, axes, array.dtype)
+    codecs = *array.filters, *array.compressors, array.serializer
+    if any("pickle" in repr(codec).lower() for codec in codecs):
+        raise InputError("its chunks are pickles, which could run code and so are never loaded")
+    return np.asarray(array[...])
+
+
+def _axes(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
+    """The earliest versions have five axes and do not list them, and 0.3 gives only names."""
+    systems = multiscale.get("coordinateSystems") or [multiscale]
+    axes = systems[0].get("axes", "tczyx")
+    return [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
+
+
+def _letter(axis: dict[str, Any]) -> str:
+    name = axis["name"].upper()
+    return _BY_TYPE.get(axis.get("type", "")) or (name if name in set("TCZYX") else "P")
+
+
+def _scales(transformations: list[dict[str, Any]]) -> Iterator[list[float]]:
+    for each in transformations:
+        yield from _scales(each.get("transformations", []))
+        if "scale" in each:
+            yield each["scale"]
+
+
+def _read(group: Any) -> Decoded:
+    attributes = _attributes(group)
+    multiscale = attributes["multiscales"][0]
+    finest, axes = multiscale["datasets"][0], _axes(multiscale)
+    array, letters = group[finest["path"]], "".join(map(_letter, axes))
+    if array.ndim != len(axes):
+        raise InputError(f"names {len(axes)} axes, but its array has {array.ndim}")
+    scales = [
+        scale
+        for owner in (finest, multiscale)
+        for scale in _scales(owner.get("coordinateTransformations") or [])
+    ]
+    sizes = np.prod(scales, 0) if scales else [None] * len(axes)
+    steps: dict[str, tuple[Any, Any]] = dict.fromkeys("TZYX", (None, None))
+    for letter, size, axis in zip(letters, sizes, axes, strict=True):
+        steps[letter] = size, axis.get("unit")
+    channels = (attributes.get("omero") or {}).get("channels", [])
+    return Decoded(
+        _pixels(array, letters),
+        letters,
+        both(microns(*steps["Y"]), microns(*steps["X"])),
+        z_step=microns(*steps["Z"]),
+        frame_interval=seconds(*steps["T"]),
+        channel_names=tuple(str(channel.get("label") or "") for channel in channels),
+    )
+
+
+def _read_bare(array: Any) -> Decoded:
+    axes = guess_axes(array.shape)
+    return Decoded(_pixels(array, axes), axes)
+
+
+def _images(group: Any) -> Iterator[Any]:
+    """The groups that hold an image. Their labels, which lie below them, are none."""
+    attributes = _attributes(group)
+    if "multiscales" in attributes:
+        yield group
+        return
+    if "plate" in attributes:
+        names = [well["path"] for well in attributes["plate"]["wells"]]
+    elif "well" in attributes:
+        names = [field["path"] for field in attributes["well"]["images"]]
+    else:
+        names = sorted(group.group_keys(), key=lambda name: name.zfill(20))
+    for name in names:
+        if name not in group:
+            raise InputError(f"is incomplete: it lists {name}, which is missing")
+        yield from _images(group[name])
+
+
+def scenes(path: Path, _: contextlib.ExitStack) -> list[Scene]:
+    zarr = library("zarr", "OME-Zarr")
+    if int(zarr.__version__.partition(".")[0]) < 3:
+        raise InputError("OME-Zarr files need zarr 3 or newer: pip install --upgrade zarr")
+    root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    if isinstance(root, zarr.Array):
+        return [Scene(path, functools.partial(_read_bare, root))]
+    groups = list(_images(root))
+    return [
+        Scene(path, functools.partial(_read, group), name, (path / group.path,))
+        for group, name in zip(groups, telling([group.path for group in groups]), strict=True)
+    ]

@@ -1,0 +1,136 @@
+"""OME's XML, which says what images there are and which files hold their planes."""
+
+import contextlib
+import functools
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import tifffile
+
+from jaxbind.errors import InputError
+from jaxbind.io.decoders.contents import both, microns, seconds, telling
+
+_MOST_XML_BYTES = 2**30
+
+
+class Description(NamedTuple):
+    """The images that have planes in one file.
+
+    Attributes:
+        xml: describes only these, so that the reader opens no other image's files.
+        files: for each image, those that hold its planes, the first plane's first.
+        others: the files of the images that were left out.
+    """
+
+    xml: str
+    images: list[Element]
+    files: dict[Element, tuple[Path, ...]]
+    names: dict[Element, str]
+    others: frozenset[Path]
+
+
+@functools.lru_cache(maxsize=1)
+def _parsed(path: Path, _changed: int) -> Element:
+    """Every file of a plate may refer to the same long description."""
+    if path.suffix.lower() not in (".ome", ".xml"):
+        with tifffile.TiffFile(path) as tiff:
+            return ElementTree.fromstring(tiff.ome_metadata or "")
+    if path.stat().st_size > _MOST_XML_BYTES:
+        raise InputError(f"{path.name} is larger than {_MOST_XML_BYTES >> 30} GiB")
+    return ElementTree.parse(path).getroot()
+
+
+def root_of(path: Path) -> Element:
+    """The description in a companion file, or in the TIFF that leads a series."""
+    return _parsed(path.absolute(), path.stat().st_mtime_ns)
+
+
+def files_of(image: Element, path: Path, own: str | None = None) -> tuple[Path, ...]:
+    """`own` is the UUID of the file at `path`, by which it is known even if it was renamed."""
+    files = []
+    for data in image.iterfind("{*}Pixels/{*}TiffData"):
+        uuid = next(data.iterfind("{*}UUID"), data)
+        name = uuid.get("FileName")
+        files.append(path.parent / name if name and uuid.text != own else path)
+    return tuple(dict.fromkeys(files))
+
+
+def _own_uuid(root: Element, path: Path) -> str | None:
+    """Micro-Manager gives a file's UUID only beside its name."""
+    uuids = root.findall(".//{*}TiffData/{*}UUID")
+    known = {uuid.text for uuid in uuids}
+    if root.get("UUID") in known or not known:
+        return root.get("UUID")
+    if len(known) == 1:
+        return known.pop()
+    return next((uuid.text for uuid in uuids if uuid.get("FileName") == path.name), None)
+
+
+def _names(files: dict[Element, tuple[Path, ...]]) -> dict[Element, str]:
+    """Micro-Manager gives all positions one name, and tells them apart by the stage's."""
+    sharing, names = defaultdict(list), {}
+    for image, held in files.items():
+        sharing[held[:1]].append(image)
+    for images in sharing.values():
+        stages = [next(image.iterfind("{*}StageLabel"), image) for image in images]
+        own, staged = ([each.get("Name", "") for each in named] for named in (images, stages))
+        best = staged if len(set(staged)) > len(set(own)) else own
+        names |= zip(images, telling(best), strict=True)
+    return names
+
+
+def describe(path: Path, xml: str) -> Description:
+    """From a TIFF's own XML, or from that of the file which it refers to.
+
+    Raises:
+        FileNotFoundError: if that file is missing.
+    """
+    root = ElementTree.fromstring(xml)
+    own = _own_uuid(root, path)
+    if (reference := root.find("{*}BinaryOnly")) is not None:
+        root = root_of(path.parent / reference.attrib["MetadataFile"])
+    files = {image: files_of(image, path, own) for image in root.iterfind("{*}Image")}
+    images = [image for image in files if path in files[image]]
+    others = frozenset(file for held in files.values() if path not in held for file in held)
+    pruned = Element(root.tag, {"UUID": own} if own else {})
+    pruned.extend([*root.iterfind("{*}StructuredAnnotations"), *images])
+    text = ElementTree.tostring(pruned, "unicode")
+    return Description(text, images, files, _names(files), others)
+
+
+def _measured_interval(pixels: Element) -> float | None:
+    """From the times at which the first plane of each frame was taken."""
+    times = {}
+    for plane in pixels.iterfind("{*}Plane[@TheZ='0'][@TheC='0'][@DeltaT]"):
+        time = seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s"))
+        times[int(plane.get("TheT", 0))] = time or 0
+    if len(times) < 2:
+        return None
+    first, last = min(times), max(times)
+    return seconds((times[last] - times[first]) / (last - first), "s")
+
+
+def calibration(image: Element) -> dict[str, Any]:
+    """Fields of `Decoded`."""
+    pixels = next(image.iterfind("{*}Pixels"))
+    depth, down, right = (
+        microns(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
+        for axis in "ZYX"
+    )
+    interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    return {
+        "pixel_size": both(down, right),
+        "z_step": depth,
+        "frame_interval": interval or _measured_interval(pixels),
+        "channel_names": tuple(each.get("Name", "") for each in pixels.iterfind("{*}Channel")),
+    }
+
+
+def unplaced(xml: str | None) -> dict[str, Any]:
+    """The calibration in XML that does not say where the planes are, if it gives one."""
+    with contextlib.suppress(ElementTree.ParseError, StopIteration):
+        return calibration(next(ElementTree.fromstring(xml or "").iterfind("{*}Image")))
+    return {}

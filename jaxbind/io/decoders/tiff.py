@@ -1,0 +1,189 @@
+"""TIFF, with the series of ImageJ, OME and Micro-Manager."""
+
+import contextlib
+import functools
+import logging
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
+
+from jaxbind.errors import InputError
+from jaxbind.io.decoders import calibration, colours, ome
+from jaxbind.io.decoders.contents import Decoded, Scene, check_claim, guess_axes, telling, upright
+from jaxbind.io.files import check_size, note
+
+_READING = threading.RLock()  # the logger is one for all threads
+_DAMAGE = "invalid page offset", "corrupted", "missing", "failed to r", "invalid offset"
+_LETTERS = {axis: axis for axis in "YXTZCS"} | dict.fromkeys("PRMJK", "P")  # tiles and positions
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Keep tifffile's log quiet, and collect what it says of damage."""
+    complaints: list[str] = []
+
+    def hear(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        harmless = "TiffTag" in message or "MMStack series is missing files" in message
+        if any(sign in message for sign in _DAMAGE) and not harmless:
+            complaints.append(message.split("> ")[-1])
+        return False
+
+    with _READING:
+        logging.getLogger("tifffile").addFilter(hear)
+        try:
+            yield complaints
+        finally:
+            logging.getLogger("tifffile").removeFilter(hear)
+
+
+@contextlib.contextmanager
+def _strict() -> Iterator[None]:
+    """tifffile logs a truncated stack and returns the rest; here that is an error."""
+    with listening() as complaints:
+        yield
+    if complaints:
+        raise InputError(f"the TIFF is damaged or incomplete ({complaints[0]})")
+
+
+def _is_cut(series: TiffPageSeries) -> bool:
+    """tifffile fills in with zeros what a cut strip lacks, unless it reads all in one piece."""
+    first = series.keyframe
+    if first.is_final:
+        return first.nbytes > first.parent.filehandle.size
+    return any(
+        start + length > page.parent.filehandle.size
+        for page in series.pages
+        if page is not None
+        for start, length in zip(page.dataoffsets, page.databytecounts, strict=False)
+    )
+
+
+def _pixels(stack: Sequence[TiffPageSeries]) -> tuple[np.ndarray, str]:
+    series, page = stack[0], stack[0].keyframe
+    check_size((page.imagelength, page.imagewidth), len(stack) * series.nbytes)
+    check_claim(series.shape, series.axes, series.dtype)
+    if any(map(_is_cut, stack)):
+        raise InputError("the TIFF is damaged or incomplete (it is shorter than its header says)")
+    arrays = [each.asarray() for each in stack]
+    pixels, axes = arrays[0], series.axes
+    if len(stack) > 1:
+        pixels, axes = np.stack(arrays), "I" + axes
+    if series.kind == "shaped" and axes.endswith("QYX") and pixels.shape[-1] <= 4:
+        axes = guess_axes(pixels.shape)  # an array saved as it was, with its channels last
+    return pixels, "".join(_LETTERS.get(axis, "Q") for axis in axes)
+
+
+def _read(
+    path: Path, stack: Sequence[TiffPageSeries], known: dict[str, Any], notes: Sequence[str] = ()
+) -> Decoded:
+    """Series of one shape, as a stack if there are several."""
+    series, page = stack[0], stack[0].keyframe
+    # In a microscopist's file a palette is a look-up table for display, and the values are data.
+    looked_up = page.parent.is_imagej
+    indexed = page.photometric == PHOTOMETRIC.PALETTE and not (looked_up or series.kind == "ome")
+    extra = any(page.extrasamples) and series.kind != "shaped"
+    orientation = int(page.tags.valueof("Orientation", 1))
+    with _strict():
+        pixels, axes = _pixels(stack)
+    decoded = Decoded(
+        pixels,
+        axes,
+        **known,
+        palette=page.colormap.T if indexed and page.colormap is not None else None,
+        white_is_zero=page.photometric == PHOTOMETRIC.MINISWHITE and not looked_up,
+        alpha=extra and page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.MINISBLACK),
+    )
+    for text in notes:
+        note(path, text)
+    if 1 < orientation <= 8:
+        note(path, "turned upright by its orientation tag; ImageJ would show it unturned")
+    return upright(colours.as_rgb(decoded, page), orientation)
+
+
+def _files(series: TiffPageSeries, path: Path) -> tuple[Path, ...]:
+    """Micro-Manager spreads one series over several files."""
+    if not series.is_multifile:
+        return (path,)
+    with listening():
+        names = {page.parent.filename for page in series.pages if page is not None}
+    return tuple(path.parent / name for name in sorted(names))
+
+
+def _plain_scenes(path: Path, tiff: TiffFile, notes: Sequence[str] = ()) -> list[Scene]:
+    """Series of one shape are a stack. Much smaller ones are previews."""
+    with _strict():
+        found = list(tiff.series)
+        largest = max(series.keyframe.size for series in found)
+        kept = [series for series in found if 2 * series.keyframe.size >= largest]
+        smaller = [level for series in found for level in series.levels if level not in kept]
+        known = calibration.of(tiff, kept[0].keyframe) | ome.unplaced(tiff.ome_metadata)
+    if unmarked := [series for series in smaller if not series.keyframe.is_reduced]:
+        notes = [*notes, f"left out {len(unmarked)} smaller images in it, taken for previews"]
+    alike = all(series.shape == kept[0].shape for series in kept)
+    stacks, scenes = [kept] if alike else [[series] for series in kept], []
+    for stack, name in zip(stacks, telling([""] * len(stacks)), strict=True):
+        files = _files(stack[0], path)
+        read = functools.partial(_read, files[0], stack, known, notes)
+        scenes.append(Scene(files[0], read, name, files))
+    return scenes
+
+
+def _check_present(files: Iterable[Path]) -> None:
+    for file in files:
+        if not file.exists():
+            raise InputError(f"its series is incomplete: {file.name} is missing, or was renamed")
+
+
+def _ome_scenes(path: Path, xml: str, opened: contextlib.ExitStack) -> list[Scene]:
+    """The images that have planes in this file; none if the XML places no planes."""
+    with listening():
+        description = ome.describe(path, xml)
+    if not description.images:
+        return []
+    _check_present(file for image in description.images for file in description.files[image])
+    with _strict():
+        tiff = TiffFile(path, omexml=description.xml, is_mmstack=False, is_shaped=False)
+        found = list(opened.enter_context(tiff).series)  # which tifffile parses only now
+    if [series.kind for series in found] != ["ome"] * len(description.images):
+        raise InputError("the TIFF is damaged or incomplete (its OME-XML does not fit its pages)")
+    scenes = []
+    for series, image in zip(found, description.images, strict=True):
+        files, name = description.files[image], description.names[image]
+        read = functools.partial(_read, files[0], [series], ome.calibration(image))
+        scenes.append(Scene(files[0], read, name, files, description.others))
+    return scenes
+
+
+def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
+    with _strict():
+        tiff = opened.enter_context(TiffFile(path))
+        xml = tiff.ome_metadata
+    if not xml:
+        return _plain_scenes(path, tiff)
+    try:
+        return _ome_scenes(path, xml, opened) or _plain_scenes(path, tiff)
+    except FileNotFoundError as error:
+        cause = f"is in {Path(error.filename).name}, which is missing"
+    except ParseError:
+        cause = "cannot be read"
+    except InputError:
+        if not tiff.is_mmstack:  # which has an index of its own
+            raise
+        cause = "does not fit its pages"
+    return _plain_scenes(path, tiff, [f"its OME-XML {cause}, so it is read without"])
+
+
+def companion_scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
+    """Every image that a `.companion.ome` describes."""
+    held = [ome.files_of(image, path) for image in ome.root_of(path).iterfind("{*}Image")]
+    found = []
+    for first in dict.fromkeys(files[0] for files in held if files):
+        _check_present([first])
+        found += [scene for scene in scenes(first, opened) if scene.path == first]
+    return found

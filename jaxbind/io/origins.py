@@ -1,0 +1,77 @@
+"""Where a result came from, so that it is resumed or replaced only for the same input."""
+
+import contextlib
+import hashlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote, unquote
+
+from jaxbind.io.decoders.contents import Scene
+
+_SAMPLES, _SAMPLE_BYTES = 16, 2**16
+
+
+class Origin(NamedTuple):
+    """Three words, which the labels carry.
+
+    Attributes:
+        stamp: changes with the input's files, their times, the model and the options.
+        contents: stays the same when the input is moved or copied.
+        place: the input's path from the result's folder; stays the same when it is edited.
+    """
+
+    stamp: str
+    contents: str
+    place: str
+
+    def __str__(self) -> str:
+        return " ".join(self)
+
+    def rival(self, note: str) -> str | None:
+        """The other input, if the result with this note came from one."""
+        words = note.split()
+        if len(words) != len(self) or self.contents == words[1] or self.place == words[2]:
+            return None
+        return unquote(words[2])
+
+    def made(self, note: str) -> bool:
+        """Whether the result with this note is up to date."""
+        return note.split()[:2] == [self.stamp, self.contents]
+
+
+def members(scene: Scene) -> list[Path]:
+    """The files that hold a scene, also where it is a folder of chunks."""
+    files = []
+    for path in scene.files:
+        files += sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+    return files
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _samples(path: Path, size: int) -> bytes:
+    """A small file whole, and evenly spread parts of a large one."""
+    parts = []
+    with path.open("rb") as file:
+        for start in range(0, size, max(size // _SAMPLES, _SAMPLE_BYTES)):
+            file.seek(start)
+            parts.append(file.read(_SAMPLE_BYTES))
+    return b"".join(parts)
+
+
+def origin(scene: Scene, folder: Path, settings: object) -> Origin:
+    """Of the result that is made from `scene` with `settings`, and kept in `folder`."""
+    statuses = {path: path.stat() for path in members(scene)}
+    sizes = [status.st_size for status in statuses.values()]
+    times = [status.st_mtime_ns for status in statuses.values()]
+    largest = max(statuses, key=lambda path: statuses[path].st_size)
+    contents = repr([sizes, scene.name]).encode() + _samples(largest, max(sizes))
+    place = scene.path.resolve()
+    with contextlib.suppress(ValueError):  # on Windows no path leads to another drive
+        place = Path(os.path.relpath(place, folder.resolve()))
+    named = place.as_posix() + f" ({scene.name})" * bool(scene.name)
+    stamp = _digest(repr([settings, sizes, times]).encode())
+    return Origin(stamp, _digest(contents), quote(os.fsencode(named)))
