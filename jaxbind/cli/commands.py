@@ -43,8 +43,9 @@ def _contours(**options: Any) -> int:
 
 
 def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
-    if not 0 <= seed < 2**31:
-        raise jaxbind.InputError(f"--seed must be from 0 to {2**31 - 1}, not {seed}")
+    from jaxbind.tasks.options import check_seed
+
+    check_seed(seed)
     if not inputs:
         inputs = [out / f"scene{seed}.png"]
         if not inputs[0].exists():
@@ -67,7 +68,7 @@ def parser() -> argparse.ArgumentParser:
     )
     commands = main.add_subparsers(required=True, metavar="COMMAND")
 
-    batch = "--out", "--channel", "--resume"
+    batch = "--out", "--channel", "--recursive", "--resume"
     add = command(commands, _demo, "learn from two simulated images and segment a third")
     add(
         "--out",
@@ -91,6 +92,7 @@ def parser() -> argparse.ArgumentParser:
         help="of a typical cell (default: the model's, or estimated)",
     )
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
+    add("--geojson", action="store_true", help="also write GeoJSON for QuPath")
 
     add = command(commands, _score, "compare predicted labels with true ones", "--unlabelled")
     add("truth", type=Path, metavar="TRUTH", help="a mask, or a folder of them")

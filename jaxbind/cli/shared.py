@@ -17,6 +17,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "DIR",
         "help": "the folder for the results",
     },
+    "--recursive": {
+        "action": "store_true",
+        "help": "go into subfolders, and lay the results out in the same folders",
+    },
     "--resume": {
         "action": "store_true",
         "help": "skip images whose results are whole and up to date",

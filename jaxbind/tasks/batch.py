@@ -1,18 +1,20 @@
 """Work through files and folders, losing nothing when one is bad or the run is stopped."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from jaxbind.errors import InputError
-from jaxbind.io import folders, results
+from jaxbind.io import decoders, listing, origins, results, surveys
+from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.files import PathLike, about, together
-from jaxbind.io.models import checksum
+from jaxbind.io.surveys import Item
 
 _SMALL = 2**23  # bytes; larger files go one at a time, to bound the memory
 _THREADS = 4
@@ -22,11 +24,33 @@ Report = Callable[[str], object]
 
 
 class Outcome(NamedTuple):
-    """What became of one input: the path of its labels, or a line that says what went wrong."""
+    """What became of one image: the path of its labels, or a line that says what went wrong."""
 
     source: Path
     labels: Path | None
     error: str | None
+
+
+class Job(NamedTuple):
+    """One image to segment.
+
+    Attributes:
+        scene: to be given to a reader.
+        title: its file's path within the batch.
+        paths: where to write the labels, the outlines and the task's extras.
+        note: for the labels to carry.
+    """
+
+    scene: Scene
+    title: str
+    paths: list[Path]
+    note: str
+
+
+class Ended(NamedTuple):
+    item: Item
+    outcome: Outcome
+    line: str
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -34,84 +58,121 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def _check_replaceable(paths: Sequence[Path], inputs: set[tuple[int, int]]) -> None:
-    for path in filter(Path.exists, paths):
-        if _identity(path) in inputs:
-            raise InputError(f"its result would overwrite the input {path}; choose another --out")
-        if results.is_foreign(path):
+def _cause(error: Exception, scene: Scene) -> str:
+    if isinstance(error, OSError):
+        return f"{error.filename or scene}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return f"{scene}: too large for this machine's memory; crop or split it"
+    return str(error)
+
+
+class _Run(NamedTuple):
+    """What all the images of a batch share."""
+
+    out: Path
+    work: Callable[[Job], str]
+    endings: Sequence[str]
+    settings: object
+    resume: bool
+    inputs: set[tuple[int, int]]
+
+    def _check_replaceable(self, paths: Sequence[Path], origin: origins.Origin) -> None:
+        for path in filter(Path.exists, paths):
+            if _identity(path) in self.inputs:
+                raise InputError(
+                    f"its result would overwrite the input {path}; choose another --out"
+                )
+            if results.is_foreign(path):
+                raise InputError(
+                    f"its result would overwrite {path}, which jaxbind did not write; "
+                    "choose another --out"
+                )
+        if rival := origin.rival(results.note_of(paths[0])):
+            source = os.path.normpath(paths[0].parent / rival)
             raise InputError(
-                f"its result would overwrite {path}, which jaxbind did not write; "
-                "choose another --out"
+                f"its result would overwrite {paths[0]}, which came from another file, {source}; "
+                "choose another --out, or give both in one run"
             )
 
+    def _one(self, item: Item, scene: Scene) -> Ended:
+        paths = [self.out / f"{item.name}_{ending}" for ending in self.endings]
+        origin = origins.origin(scene, paths[0].parent, self.settings)
+        with about(scene):
+            self._check_replaceable(paths, origin)
+        if self.resume and all(map(Path.exists, paths)) and origin.made(results.note_of(paths[0])):
+            text = "done before"
+        else:
+            with together(paths) as partials:
+                text = self.work(Job(scene, item.title, partials, str(origin)))
+        renamed = f", as {paths[0].name}" * (Path(item.name).name != listing.stem(scene.path))
+        return Ended(item, Outcome(scene.path, paths[0], None), f"{scene}: {text}{renamed}")
 
-@contextlib.contextmanager
-def _mapper(sources: Sequence[Path]) -> Iterator[Callable[..., Iterator]]:
-    """`map`, in threads if the files are small: one's NumPy then overlaps another's JAX."""
-    large = any(source.is_file() and source.stat().st_size > _SMALL for source in sources)
-    if large or len(sources) < 3:
-        yield map
+    def through(self, items: Sequence[Item]) -> Iterator[Ended]:
+        """The images of one file, which is opened once for all."""
+        with contextlib.ExitStack() as stack:
+            scenes = functools.cache(lambda: stack.enter_context(decoders.opened(items[0].given)))
+            for item in items:
+                try:
+                    ended = self._one(item, scenes()[item.number])
+                except (InputError, OSError, MemoryError) as error:
+                    text = _cause(error, item.scene)
+                    ended = Ended(item, Outcome(item.scene.path, None, text), f"error: {text}")
+                yield ended
+
+
+def _is_large(items: Sequence[Item]) -> bool:
+    files = {file for item in items for file in item.scene.files if file.exists()}
+    return any(map(Path.is_dir, files)) or sum(file.stat().st_size for file in files) > _SMALL
+
+
+def _each(run: _Run, files: Sequence[Sequence[Item]]) -> Generator[Ended]:
+    """In threads if the files are small: one's NumPy then overlaps another's JAX."""
+    if len(files) < 3 or any(map(_is_large, files)):
+        for items in files:
+            yield from run.through(items)
         return
     pool = ThreadPoolExecutor(min(_THREADS, (os.cpu_count() or 1) + 1))
     try:
-        yield pool.map
+        for ended in pool.map(list, map(run.through, files)):
+            yield from ended
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def as_list(inputs: Inputs) -> list[Path]:
+    return [Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
 
 
 def process(
     inputs: Inputs,
     out: PathLike,
-    work: Callable[[Path, list[Path], str], str],
+    work: Callable[[Job], str],
     *,
     extras: Sequence[str] = (),
-    settings: dict[str, Any],
+    settings: object,
+    finish: Callable[[list[Ended]], None] = lambda _: None,
+    recursive: bool,
     resume: bool,
     progress: bool,
     report: Report,
 ) -> list[Outcome]:
-    """Call `work(source, paths, stamp)` on each image, and report the line that it returns.
+    """Call `work` on each image and report the line that it returns; then call `finish` on all.
 
-    It writes the labels, the outlines and the `extras` to `paths`. The labels carry the stamp, a
-    digest of the source and the `settings`, by which `resume` knows them.
+    `extras` are the endings of the results beside labels and outlines. `settings` is all that the
+    results depend on beside the image; `resume` knows them by it.
     """
-    out = Path(out)
-    sources = folders.find_images(
-        [inputs] if isinstance(inputs, str | os.PathLike) else inputs, report
-    )
+    out, given = Path(out), as_list(inputs)
+    paths = listing.find_images(given, report, recursive=recursive, out=out)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out must be a folder")
-    protected = {_identity(source) for source in sources if source.exists()}
-
-    def one(source: Path, name: str) -> tuple[Path, str]:
-        paths = [out / f"{name}_{ending}" for ending in ("labels.tif", "outlines.png", *extras)]
-        status = source.stat()
-        stamp = checksum({}, {"of": repr([settings, status.st_size, status.st_mtime_ns])})[:16]
-        with about(source):
-            _check_replaceable(paths, protected)
-        if resume and all(map(Path.exists, paths)) and results.note_of(paths[0]) == stamp:
-            return paths[0], "done before"
-        with together(paths) as partials:
-            return paths[0], work(source, partials, stamp)
-
-    def attempt(source: Path, name: str) -> tuple[Outcome, str]:
-        try:
-            labels, text = one(source, name)
-            renamed = f", as {labels.name}" * (name != source.stem)
-            return Outcome(source, labels, None), f"{source}: {text}{renamed}"
-        except InputError as error:
-            text = str(error)
-        except OSError as error:
-            text = f"{error.filename or source}: {error.strerror}"
-        except MemoryError:
-            text = f"{source}: too large for this machine's memory; crop or split it"
-        return Outcome(source, None, text), f"error: {text}"
-
-    outcomes, names = [], folders.result_names(sources)
-    with _mapper(sources) as each:
-        ended = each(attempt, sources, names)
-        quiet = None if progress else True
-        for outcome, line in tqdm(ended, "images", len(names), leave=False, delay=2, disable=quiet):
-            outcomes.append(outcome)
-            report(line)
-    return outcomes
+    files = surveys.survey(paths, listing.common_folder(given), report, mirror=recursive)
+    protected = {_identity(path) for path in paths if path.exists()}
+    endings = "labels.tif", "outlines.png", *extras
+    run = _Run(out, work, endings, settings, resume, protected)
+    count, quiet, ended = sum(map(len, files)), None if progress else True, []
+    with contextlib.closing(_each(run, files)) as each:
+        for one in tqdm(each, "images", count, leave=False, delay=2, disable=quiet):
+            ended.append(one)
+            report(one.line)
+    finish(ended)
+    return [one.outcome for one in ended]

@@ -1,4 +1,4 @@
-"""What the tasks on pictures check and say alike."""
+"""What the tasks check and say alike."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,11 +10,19 @@ from jaxbind.io import read_picture
 from jaxbind.io.files import PathLike
 
 
+def _check_range(flag: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{flag} must be from {low} to {high}, not {value}")
+
+
+def check_seed(seed: int) -> None:
+    _check_range("--seed", seed, 0, 2**31 - 1)
+
+
 def check(method: str, detail: float) -> None:
     if method not in ("learned", "published"):
         raise ValueError(f"method must be learned or published, not {method!r}")
-    if not 0.01 <= detail <= 100:
-        raise InputError(f"--detail must be from 0.01 to 100, not {detail}")
+    _check_range("--detail", detail, 0.01, 100)
 
 
 def counted(count: int, thing: str) -> str:

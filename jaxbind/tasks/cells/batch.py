@@ -1,13 +1,42 @@
 """Segment the cells in files and folders."""
 
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from jaxbind import io, plots
+from jaxbind.io import listing, tables
 from jaxbind.io.files import PathLike, about
+from jaxbind.io.images import Channels, as_channels
 from jaxbind.io.models import checksum
-from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks import options
+from jaxbind.tasks.batch import Ended, Inputs, Job, Outcome, Report, as_list, process
 from jaxbind.tasks.cells.api import check_diameter, segment
 from jaxbind.tasks.cells.model import Model, as_model, contents
+
+
+def _summary(labels: np.ndarray, image: Channels) -> str:
+    text = options.counted(labels.max((-2, -1)).sum(), "cell")
+    if image.channels and image.whole:
+        taken = ", ".join(map(str, image.channels))
+        text += f" (channel {taken}; the file has {image.whole.pixels.shape[-3]})"
+    return text + f" in a {image.axes} stack, segmented plane by plane" * (labels.ndim > 2)
+
+
+def _write_tables(ended: list[Ended], out: Path, report: Report) -> None:
+    """The tables of the whole batch, unless nothing came of it."""
+    entries = []
+    for item, outcome, _ in ended:
+        labels = outcome.labels.relative_to(out).as_posix() if outcome.labels else ""
+        table = out / f"{item.name}_cells.csv" if outcome.labels else None
+        entries.append(
+            tables.Entry(item.title, item.scene.name, labels, table, outcome.error or "")
+        )
+    if any(entry.table for entry in entries):
+        cells, counts = tables.batch_tables(out)
+        tables.write_batch(cells, counts, entries)
+        report(f"all cells are in {cells}, and each image's count in {counts}")
 
 
 def segment_files(
@@ -19,43 +48,57 @@ def segment_files(
     channel: int | None = None,
     stack: bool = False,
     rois: bool = False,
+    geojson: bool = False,
+    recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
     report: Report = lambda _: None,
 ) -> list[Outcome]:
     """Write `<stem>_labels.tif`, `<stem>_outlines.png` and `<stem>_cells.csv` for each image.
 
-    A bad file does not stop the others: look at each outcome's `error`.
+    Each scene of a file is an image. A folder, or several images, also give `cells.csv` and
+    `counts.csv` for all. A bad file does not stop the others: see each outcome's `error`.
 
     Args:
         inputs: files and folders.
         out: the folder for the results.
         model: see `jaxbind.segment`, also for `diameter`, `channel`, `stack` and `progress`.
         rois: also write `<stem>_rois.zip` for ImageJ.
+        geojson: also write `<stem>_rois.geojson` for QuPath.
+        recursive: go into subfolders, and lay the results out in the same folders.
         resume: skip an image if its results came from the same file, model and options.
         report: is given a line for each image as it ends.
     """
     check_diameter(diameter)
-    model = as_model(model)
+    model, given = as_model(model), as_list(inputs)
+    writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
+    writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 
-    def work(source: Path, paths: list[Path], stamp: str) -> str:
-        image = io.read_image(source, channel, default_channel=model.channel, stack=stack)
-        with about(source):
+    def work(job: Job) -> str:
+        image = io.read_image(job.scene, channel, default_channel=model.channel, stack=stack)
+        with about(job.scene):
             labels = segment(image, model, diameter=diameter, progress=progress)
-        io.write_labels(paths[0], labels, image, stamp)
-        plots.write_outlines(paths[1], image.pixels, labels)
-        io.write_table(paths[2], labels, image, source.name)
-        if rois:
-            io.write_regions(paths[3], labels)
-        planes = f" in a {image.axes} stack, segmented plane by plane" * (labels.ndim > 2)
-        return f"{labels.max((-2, -1)).sum()} cells{planes}"
+        io.write_labels(job.paths[0], labels, image, job.note)
+        plots.write_outlines(job.paths[1], image.pixels, labels)
+        io.write_table(job.paths[2], labels, image, job.title, job.scene.name)
+        for write, path in zip(writers.values(), job.paths[3:], strict=True):
+            write(path, labels, image)
+        return _summary(labels, as_channels(image))
+
+    def finish(ended: list[Ended]) -> None:
+        if len(ended) > 1 or any(map(listing.is_folder, given)):
+            _write_tables(ended, Path(out), report)
+        elif (earlier := tables.batch_tables(Path(out))[0]).exists():
+            report(f"{earlier} is from an earlier batch, and stays as it was")
 
     return process(
-        inputs,
+        given,
         out,
         work,
-        extras=["cells.csv"] + ["rois.zip"] * rois,
+        extras=["cells.csv", *writers],
+        finish=finish,
         settings={"model": checksum(*contents(model)), "options": [diameter, channel, stack]},
+        recursive=recursive,
         resume=resume,
         progress=progress,
         report=report,

@@ -1,13 +1,12 @@
 """Segment the photographs in files and folders."""
 
-from pathlib import Path
 from typing import Literal
 
 from jaxbind import io, plots
 from jaxbind.io import results
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, storage
-from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks.batch import Inputs, Job, Outcome, Report, process
 from jaxbind.tasks.contours.api import Model, segment
 
 
@@ -19,6 +18,7 @@ def segment_files(
     method: Literal["learned", "published"] = "learned",
     detail: float = 1.0,
     channel: int | None = None,
+    recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
     report: Report = lambda _: None,
@@ -28,12 +28,12 @@ def segment_files(
     options.check(method, detail)
     weights = storage.resolve(Model, model)
 
-    def work(source: Path, paths: list[Path], stamp: str) -> str:
-        rgb = io.read_picture(source, channel)
+    def work(job: Job) -> str:
+        rgb = io.read_picture(job.scene, channel)
         labels, edges = segment(rgb, weights, method=method, detail=detail)
-        io.write_labels(paths[0], labels, note=stamp)
-        plots.write_regions(paths[1], rgb, labels)
-        results.write_strengths(paths[2], edges)
+        io.write_labels(job.paths[0], labels, note=job.note)
+        plots.write_regions(job.paths[1], rgb, labels)
+        results.write_strengths(job.paths[2], edges)
         return options.counted(labels.max(), "region")
 
     return process(
@@ -42,6 +42,7 @@ def segment_files(
         work,
         extras=["edges.tif"],
         settings={"model": storage.digest(weights), "options": [method, detail, channel]},
+        recursive=recursive,
         resume=resume,
         progress=progress,
         report=report,

@@ -1,12 +1,11 @@
 """Segment the textures in files and folders."""
 
-from pathlib import Path
 from typing import Literal
 
 from jaxbind import io, plots
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, storage
-from jaxbind.tasks.batch import Inputs, Outcome, Report, process
+from jaxbind.tasks.batch import Inputs, Job, Outcome, Report, process
 from jaxbind.tasks.textures.api import segment
 from jaxbind.tasks.textures.model import Model
 
@@ -19,6 +18,7 @@ def segment_files(
     method: Literal["learned", "published"] = "learned",
     detail: float = 1.0,
     channel: int | None = None,
+    recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
     report: Report = lambda _: None,
@@ -27,14 +27,21 @@ def segment_files(
     options.check(method, detail)
     weights = storage.resolve(Model, model)
 
-    def work(source: Path, paths: list[Path], stamp: str) -> str:
-        rgb = io.read_picture(source, channel)
+    def work(job: Job) -> str:
+        rgb = io.read_picture(job.scene, channel)
         labels = segment(rgb, weights, method=method, detail=detail)
-        io.write_labels(paths[0], labels, note=stamp)
-        plots.write_regions(paths[1], rgb, labels)
+        io.write_labels(job.paths[0], labels, note=job.note)
+        plots.write_regions(job.paths[1], rgb, labels)
         return options.counted(labels.max(), "texture")
 
     settings = {"model": storage.digest(weights), "options": [method, detail, channel]}
     return process(
-        inputs, out, work, settings=settings, resume=resume, progress=progress, report=report
+        inputs,
+        out,
+        work,
+        settings=settings,
+        recursive=recursive,
+        resume=resume,
+        progress=progress,
+        report=report,
     )
