@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from jaxbind import InputError, InputWarning
-from jaxbind.io import folders
+from jaxbind.io import folders, listing
 
 
 def make(folder, *names):
@@ -16,13 +16,13 @@ def make(folder, *names):
 def test_clutter_masks_and_results_are_no_inputs(tmp_path):
     make(tmp_path, "a b.TIF", "é.png", "._a.tif", "Thumbs.db", "é_labels.tif", "é_outlines.png")
     make(tmp_path, "é_cells.csv", "a b_masks.png", "lone_labels.tif")
-    found = folders.find_images([tmp_path, tmp_path / "é.png"])
+    found = listing.find_images([tmp_path, tmp_path / "é.png"])
     assert [path.name for path in found] == ["a b.TIF", "lone_labels.tif", "é.png"]
 
 
 def test_inputs_with_one_stem_get_different_names():
     paths = [Path(name) for name in ("x/a.tif", "x/A.png", "x/b.tif", "y/b.tif", "x/c.ome.tif")]
-    assert folders.result_names(paths) == ["a_tif", "A_png", "x_b_tif", "y_b_tif", "c"]
+    assert listing.result_names(paths) == ["a_tif", "A_png", "x_b_tif", "y_b_tif", "c"]
 
 
 def test_images_pair_with_masks_by_name(tmp_path):

@@ -1,6 +1,7 @@
 """Batches over folders and scenes, and their tables. A threshold stands in for the model."""
 
 import csv
+import dataclasses
 import os
 import shutil
 from pathlib import Path
@@ -135,6 +136,13 @@ def test_tables_with_different_columns_are_joined(run, plate):
     assert list(first)[:7] == list(rows("out/z_cells.csv")[0])[:7]
     assert (first["area_um2"], first["total_c0"]) == ("", "4000")
     assert (last["area_um2"], last["mean_c1_GFP_2"], last["total_c1_GFP_2"]) == ("80", "50", "1000")
+
+
+def test_a_cropped_image_is_measured_on_its_own_pixels(tmp_path):
+    image = io.read_image(np.stack([field(1), field(2)]), 1)
+    crop = dataclasses.replace(image, pixels=image.pixels[:, 8:])
+    io.write_table(tmp_path / "a.csv", crop.pixels // 200, crop, "a")
+    assert rows(tmp_path / "a.csv")[0]["total_c1"] == "4000"
 
 
 @given(

@@ -69,7 +69,9 @@ def _channel_titles(whole: Channels) -> list[str]:
 
 def _measure(labels: np.ndarray, image: Channels, index: tuple[int, ...]) -> Columns:
     """The columns for one plane. New ones go last, for programs that count columns."""
-    cells, whole = shapes.Cells.of(labels), image.whole or image
+    cells = shapes.Cells.of(labels)
+    # An image whose pixels were replaced by a crop no longer fits the file's other channels.
+    whole = image.whole if image.whole and image.whole.shape == image.shape else image
     down, right = cells.mean(cells.y), cells.mean(cells.x)
     columns = {"label": cells.numbers, "area_px": cells.areas}
     columns |= {"centre_y_px": down, "centre_x_px": right}
