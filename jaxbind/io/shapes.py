@@ -50,9 +50,11 @@ class Cells:
 
     @classmethod
     def of(cls, labels: Integer[np.ndarray, "h w"]) -> "Cells":
-        y, x = np.nonzero(labels > 0)
-        numbers, areas = np.unique(labels[y, x], return_counts=True)
-        return cls(labels, y, x, np.searchsorted(numbers, labels[y, x]), numbers, areas)
+        figure = labels > 0
+        y, x = np.divmod(np.flatnonzero(figure), labels.shape[1])
+        values = labels[figure]
+        numbers, areas = np.unique(values, return_counts=True)
+        return cls(labels, y, x, np.searchsorted(numbers, values), numbers, areas)
 
     def sum(self, values: np.ndarray) -> PerCell:
         return np.bincount(self.owner, values, len(self.numbers))
@@ -75,12 +77,15 @@ class Cells:
     def perimeters(self) -> PerCell:
         """The length of the line through the centres of the border's pixels."""
         padded = np.pad(self.labels, 1)
-        inner = np.logical_and.reduce([np.roll(padded, side, (0, 1)) == padded for side in _SIDES])
-        border = np.where(inner, 0, padded)
-        on_border = ~inner[self.y + 1, self.x + 1]
-        y, x = self.y[on_border] + 1, self.x[on_border] + 1
+        around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+        inner = np.logical_and.reduce([other == self.labels for other in around])
+        on_border = ~inner[self.labels > 0]
+        padded[1:-1, 1:-1][inner] = 0
+        border, width = padded.ravel(), padded.shape[1]
+        places = (self.y[on_border] + 1) * width + self.x[on_border] + 1
+        own = border[places]
         sides, corners = (
-            sum(border[y + down, x + right] == border[y, x] for down, right in steps)
+            sum(border[places + down * width + right] == own for down, right in steps)
             for steps in (_SIDES, _CORNERS)
         )
         return np.bincount(self.owner[on_border], _LENGTHS[sides, corners], len(self.numbers))
@@ -89,12 +94,17 @@ class Cells:
         """The area as a share of the pixels within the convex hull."""
         if not len(self.numbers):
             return np.zeros(0)
-        order, height = np.argsort(self.owner, kind="stable"), len(self.labels) + 2
-        rows, x = (self.owner * height + self.y + 1)[order], self.x[order]
+        height = len(self.labels) + 2
+        rows = self.owner * height + self.y + 1
+        changes = rows[1:] != rows[:-1]
+        ends = np.flatnonzero(np.r_[True, changes] | np.r_[changes, True])  # only these can matter
+        ends = ends[np.argsort(rows[ends], kind="stable")]
+        rows, x = rows[ends], self.x[ends]
         first = np.flatnonzero(np.diff(rows, prepend=-1))
         last = np.flatnonzero(np.diff(rows, append=-1))
-        bounds = np.cumsum(self.areas)
-        tops, bottoms = rows[bounds - self.areas], rows[bounds - 1]
+        counts = np.bincount(self.owner[ends])
+        bounds = np.cumsum(counts)
+        tops, bottoms = rows[bounds - counts], rows[bounds - 1]
         spanned = np.concatenate(list(map(np.arange, tops, bottoms + 1)))
         left = _hull_side(rows[first], x[first], height, spanned)
         right = -_hull_side(rows[last], -x[last], height, spanned)
