@@ -41,7 +41,7 @@ def test_shipped_model_finds_the_size_itself(diameter):
 
 @pytest.mark.parametrize(("basis", "least"), [("filters", 0.7), ("neural", 0.8), ("angular", 0.3)])
 def test_learning_ring_stained_cells_and_storing_the_model(basis, least, tmp_path):
-    model = jaxbind.learn(*lessons(stain="ring"), basis=basis)
+    model = jaxbind.learn(*lessons(stain="ring"), basis=basis, refine=0)
     image, mask = tissue(0, SHAPE, stain="ring")
     labels = jaxbind.segment(image, model)
     assert ap(mask, labels) >= least
@@ -61,14 +61,14 @@ def test_a_few_labelled_cells_teach_a_wider_outline(clean):
 
     image, mask = tissue(5, SHAPE)
     partial = np.where(np.arange(100)[:, None] < 60, wider(mask), -1)
-    labels = jaxbind.segment(IMAGE, jaxbind.learn(image, partial, diameter=20))
+    labels = jaxbind.segment(IMAGE, jaxbind.learn(image, partial, diameter=20, refine=0))
     assert ap(wider(MASK), labels, 0.75) > ap(wider(MASK), clean, 0.75) + 0.2
 
 
 def test_cells_that_the_network_doubts_are_kept_once_they_are_labelled():
     rods = [tissue(seed, (100, 20), diameter=9, density=0.2) for seed in range(3)]
     images, masks = ([x.repeat(5, 1) for x in kind] for kind in zip(*rods, strict=True))
-    model = jaxbind.learn(images, masks)
+    model = jaxbind.learn(images, masks, prior="nuclei", refine=0)
     strict = dataclasses.replace(model, judge=jaxbind.load_model().judge)
     found, fewer = ([jaxbind.segment(x, each) for x in images] for each in (model, strict))
     assert jaxbind.score(masks, found).ap() > jaxbind.score(masks, fewer).ap()
@@ -76,7 +76,8 @@ def test_cells_that_the_network_doubts_are_kept_once_they_are_labelled():
 
 def test_dark_cells_and_the_channel_are_remembered():
     images, masks = lessons(2)
-    model = jaxbind.learn([np.dstack([image[::-1], -image]) for image in images], masks, channel=1)
+    images = [np.dstack([image[::-1], -image]) for image in images]
+    model = jaxbind.learn(images, masks, channel=1, refine=0)
     assert (model.channel, model.inverted) == (1, True)
     assert ap(MASK, jaxbind.segment(np.dstack([IMAGE[::-1], -IMAGE]), model)) >= 0.8
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from jaxbind import plots, synthetic
+from jaxbind.tasks.cells.teaching import refinement
 
 ROOT = Path(__file__).parents[1]
 TEXTS = {
@@ -18,6 +19,11 @@ def found(pattern):
 
 PAGES = found(r"(?s)```python\n(.*?)```")
 COMMANDS = found(r"(?m)^(?:python run\.py )?jaxbind ([a-z]+(?: +--.*| \w+ .*--.*| +#.*))$")
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(refinement, "STEPS", 2)
 
 
 @pytest.mark.parametrize("page", PAGES)

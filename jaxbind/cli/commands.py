@@ -13,7 +13,7 @@ from jaxbind.cli.shared import command, say
 def _demo(out: Path) -> int:
     (*lessons, (image, mask)) = (jaxbind.synthetic.tissue(seed) for seed in range(3))
     say("learning from two simulated images, then segmenting a third")
-    model = jaxbind.learn([image for image, _ in lessons], [mask for _, mask in lessons])
+    model = jaxbind.learn(*map(list, zip(*lessons, strict=True)), refine=0)
     labels = jaxbind.segment(image, model)
     jaxbind.io.write_labels(out / "demo_labels.tif", labels)
     jaxbind.plots.write_outlines(out / "demo_outlines.png", image, labels)

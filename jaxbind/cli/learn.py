@@ -7,31 +7,14 @@ from typing import Any
 import jaxbind
 from jaxbind.cli.shared import command, say
 
-_MOST_SCORED = 4
-
 
 def _learn(images: Path, masks: Path, out: Path, **options: Any) -> int:
-    from jaxbind.io.models import check_replaceable
+    from tqdm import tqdm
 
-    check_replaceable(out)
-    reading = {name: options.pop(name) for name in ("channel", "stack", "unlabelled")}
-    pictures, labels = jaxbind.io.read_labelled(images, masks, **reading)
-    say(f"learning from {len(pictures)} labelled image{'s' * (len(pictures) > 1)}")
     start = time.perf_counter()
-    model = jaxbind.learn(pictures, labels, progress=True, **options)
+    model = jaxbind.learn(images, masks, out=out, progress=True, report=tqdm.write, **options)
     seconds = time.perf_counter() - start
-    model.save(out)
     say(f"learned in {seconds:.1f} s; cells are {model.diameter:.0f} px across; saved {out}")
-    pictures, labels = pictures[:_MOST_SCORED], labels[:_MOST_SCORED]
-    share = sum((mask >= 0).sum() for mask in labels) / sum(mask.size for mask in labels)
-    print(
-        f"Scores on the labelled pixels ({share:.0%}) of {len(labels)} of the images just learned "
-        "from. New images usually score lower."
-    )
-    for name, each in (("before (shipped model)", None), ("after", model)):
-        found = [jaxbind.segment(picture, each, diameter=model.diameter) for picture in pictures]
-        score = jaxbind.score(labels, found)
-        print(f"{name:>22}: AP50 {score.ap(0.5):.3f}  AP75 {score.ap(0.75):.3f}")
     return 0
 
 
@@ -52,6 +35,23 @@ def add_command(commands: Any) -> None:
         help="its mask or RoiSet.zip, or a folder; paired by name",
     )
     add("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
+    add(
+        "--refine",
+        type=int,
+        metavar="STEPS",
+        help="gradient steps on the network; 0 is the closed form alone (default: up to a minute)",
+    )
+    add("--partial", action="store_true", help="undrawn cells are unknown, not background")
+    add(
+        "--strokes",
+        action="store_true",
+        help="masks are brush strokes: 1 on background, 2 on cells, 0 unpainted",
+    )
+    add(
+        "--prior",
+        metavar="NAME|FILE",
+        help="start from nuclei, cells or a model of yours (default: the better shipped one)",
+    )
     add(
         "--basis",
         choices=["angular", "filters", "neural"],

@@ -1,54 +1,77 @@
 """`learn` and `segment`, for arrays and files alike."""
 
 import dataclasses
+import time
 import warnings
-from typing import get_args
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, get_args
 
 import numpy as np
 from jaxtyping import Integer
 from tqdm import tqdm
 
 from jaxbind.errors import InputError, InputWarning
-from jaxbind.io import read_image, read_labelled
 from jaxbind.io.files import PathLike
-from jaxbind.io.images import Source
-from jaxbind.io.labelled import Sources
+from jaxbind.io.images import Channels, Source, as_channels, read_channels, read_image
+from jaxbind.io.labelled import Sources, read_labelled, read_labelled_channels
+from jaxbind.io.models import check_replaceable
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells.grouping.binding import SMALLEST
-from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules
-from jaxbind.tasks.cells.model import KINDS, BasisName, Model, as_model, untaught
-from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, median_diameter
+from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, Model, as_model, untaught
+from jaxbind.tasks.cells.planes.scaling import check_diameter
 from jaxbind.tasks.cells.segmenting import segment_plane
-from jaxbind.tasks.cells.teaching import closed_form
+from jaxbind.tasks.cells.teaching import priors, refinement
+from jaxbind.tasks.cells.teaching.course import Lesson
+from jaxbind.tasks.cells.teaching.labelling import Labelling, Partial, Strokes, Whole
+from jaxbind.tasks.cells.teaching.teacher import Teacher
 
-_DIAMETERS = 3, 2000
-
-
-def check_diameter(diameter: float | None) -> None:
-    if diameter is not None and not _DIAMETERS[0] <= diameter <= _DIAMETERS[1]:
-        raise InputError(
-            f"cells of {diameter:.4g} px across cannot be segmented; "
-            f"--diameter must be from {_DIAMETERS[0]} to {_DIAMETERS[1]} pixels"
-        )
+_SECONDS = 52.0  # that `learn` takes by default, which leaves the command time to start and end
 
 
-def _cells_are_dark(planes: list[tuple[np.ndarray, np.ndarray]]) -> bool:
-    """Whether most images' cells are darker than their background."""
-    votes = 0
-    for image, mask in planes:
-        cells, ground = (image[part & np.isfinite(image)] for part in (mask > 0, mask == 0))
-        if cells.size and ground.size:
-            votes += np.sign(
-                np.median(ground[:: 1 + ground.size // 50_000]) - cells.mean(dtype=float)
-            )
-    return bool(votes > 0)
+def _check_choices(basis: str, method: str, refine: int | None, start: CellModel | None) -> None:
+    for name, value, kind in (("basis", basis, BasisName), ("method", method, Method)):
+        if value not in get_args(kind):
+            raise ValueError(f"{name} must be one of {', '.join(get_args(kind))}, not {value!r}")
+    if start is not None and not start.basis == basis == "neural":
+        raise InputError("prior needs the neural basis, for itself and for the new model")
+    if refine is not None and (refine < 0 or refine != int(refine)):
+        raise InputError(f"--refine must be a number of steps, or 0 for none, not {refine}")
+    if refine and basis != "neural":
+        raise InputError(f"--refine trains a network, and the basis {basis} has none")
 
 
-def _smallest_cell(masks: list[np.ndarray], diameter: float) -> float:
-    """Someone who labelled many cells and no small one takes small things for debris."""
-    areas = np.concatenate([np.unique(mask[mask > 0], return_counts=True)[1] for mask in masks])
-    least = 0.9 * areas.min() * (WORKING_DIAMETER / diameter) ** 2 if len(areas) >= 20 else 0
-    return float(np.clip(least, SMALLEST, 2 * SMALLEST))
+def _read(
+    images: Sources, masks: Sources, prior: CellModel | None, channel: int | None, **options: Any
+) -> tuple[list[Channels], list[np.ndarray]]:
+    """All channels that differ, unless one is chosen or the prior reads only one."""
+    if channel is None and (prior is None or prior.cell_basis.most_channels > 1):
+        return read_labelled_channels(images, masks, channels=prior and prior.channels, **options)
+    pictures, labels = read_labelled(images, masks, channel=channel, **options)
+    return [as_channels(picture) for picture in pictures], labels
+
+
+def _lessons(
+    pictures: Sequence[Channels], masks: Sequence[np.ndarray], labelling: Labelling
+) -> list[Lesson]:
+    planes = [
+        Lesson(picture.pixels[index], mask[index])
+        for picture, mask in zip(pictures, masks, strict=True)
+        for index in np.ndindex(mask.shape[:-2])
+    ]
+    # In a stack, a plane with no cell has far more likely not been labelled than been found empty.
+    drawn = [plane for plane in planes if (plane.mask > 0).any()]
+    if len(drawn) < len(planes):
+        text = f"{len(planes) - len(drawn)} planes have no labelled cell, and are left out"
+        warnings.warn(text, InputWarning, stacklevel=3)
+    if not labelling.guessed and not any((mask == 0).any() for _, mask in drawn):
+        raise InputError("the masks have no background; label some of it with 0, or pass --partial")
+    return drawn
+
+
+def _remembering(model: CellModel, picture: Channels) -> CellModel:
+    taken = picture.channels or (None,)
+    channel, channels = (taken[0], None) if len(taken) == 1 else (None, taken)
+    return dataclasses.replace(model, channel=channel, channels=channels)
 
 
 def learn(
@@ -57,67 +80,98 @@ def learn(
     *,
     basis: BasisName = "neural",
     method: Method = "qco",
+    refine: int | None = None,
+    partial: bool = False,
+    strokes: bool = False,
     diameter: float | None = None,
     channel: int | None = None,
     stack: bool = False,
     unlabelled: int | None = None,
     prior: Model | PathLike | None = None,
+    out: PathLike | None = None,
     progress: bool = False,
+    report: Callable[[str], None] = lambda _: None,
 ) -> Model:
     """Learn to segment images like these.
+
+    It solves QCO, refines the network, and solves again. Labels that it holds back decide which
+    of these models is kept; that one then learns from them too.
 
     Args:
         images: a folder, a file or an array, or a list of files or arrays.
         masks: their labels, given alike: cells from 1, background 0, unlabelled negative.
-        basis: `neural` adapts the shipped nuclei model. `filters` is a fixed filter bank that
-            knows nothing but your labels. `angular` is the paper's, for study.
-        method: the learner; see `jaxbind.learning.fit`.
+        basis: `neural` adapts a trained network. `filters` is a fixed filter bank that knows
+            nothing but your labels. `angular` is the paper's, for study.
+        method: the learner of the coefficients; see `jaxbind.learning.fit`.
+        refine: the gradient steps on the network; 0 is the closed form alone. By default, with
+            `neural` and `qco`, as many of 400 as fit in a minute: give a number for a result
+            that does not depend on the machine's speed.
+        partial: only some cells are drawn, so all else is unknown and not background.
+        strokes: the masks are brush strokes; see `jaxbind.io.read_mask`.
         diameter: of a typical cell in pixels; by default the masks' median.
-        channel: see `jaxbind.io.read_image`. The model remembers it.
+        channel: the one to learn from. By default all that differ, up to three; `filters`,
+            `angular` and the nuclei model read only one. The model remembers them.
         stack: see `jaxbind.io.read_image`.
         unlabelled: see `jaxbind.io.read_mask`.
-        prior: a `neural` model to adapt in place of the shipped one.
+        prior: the `neural` model to start from: `"nuclei"`, `"cells"`, a model or its file.
+            By default the shipped one that fits the labels better.
+        out: a file to save the model in. On Ctrl-C it gets the best one so far.
         progress: show a bar if it takes long.
+        report: is given the scores on the held-back labels, a line at a time.
 
     Raises:
         InputError: if an image or a mask cannot be used.
     """
-    for name, value, kind in (("basis", basis, BasisName), ("method", method, Method)):
-        if value not in get_args(kind):
-            raise ValueError(f"{name} must be one of {', '.join(get_args(kind))}, not {value!r}")
-    start = as_model(prior) if basis == "neural" or prior is not None else None
-    if start is not None and not start.basis == basis == "neural":
-        raise ValueError("prior needs the neural basis, for itself and for the new model")
-    pictures, labels = read_labelled(
-        images, masks, channel=channel, stack=stack, unlabelled=unlabelled
-    )
-    planes = [
-        (picture.pixels[index], mask[index])
-        for picture, mask in zip(pictures, labels, strict=True)
-        for index in np.ndindex(mask.shape[:-2])
-    ]
-    # In a stack, a plane with no cell has far more likely not been labelled than been found empty.
-    drawn = [(image, mask) for image, mask in planes if (mask > 0).any()]
-    if len(drawn) < len(planes):
-        text = f"{len(planes) - len(drawn)} planes have no labelled cell, and are left out"
-        warnings.warn(text, InputWarning, stacklevel=2)
-    if not any((mask == 0).any() for _, mask in drawn):
-        raise InputError("the masks have no background; label some of it with 0")
-    diameter = median_diameter([mask for _, mask in drawn]) if diameter is None else float(diameter)
+    began, start = time.perf_counter(), None if prior is None else as_model(prior)
+    _check_choices(basis, method, refine, start)
     check_diameter(diameter)
-    inverted = _cells_are_dark(drawn)
-    start = start or untaught(KINDS[basis].basis())
-    labelled = [(start.cell_basis.prepare(image, inverted), mask) for image, mask in drawn]
-    if all(plane.blank for plane, _ in labelled):
-        raise InputError("the images are blank or only noise; check them, and --channel")
-    described = closed_form.describe(start.cell_basis, labelled, diameter)
-    model = closed_form.solve(start, described, method)
-    if isinstance(start.judge, FixedRules):
-        judge = start.judge.for_cells(((each.mask, each.features) for each in described), diameter)
+    if out is not None:
+        check_replaceable(Path(out))
+    if basis != "neural":
+        start = untaught(KINDS[basis].basis())
+    reading = {"stack": stack, "unlabelled": unlabelled, "partial": partial, "strokes": strokes}
+    pictures, labels = _read(images, masks, start, channel, **reading)
+    labelling = Strokes() if strokes else Partial() if partial else Whole()
+    lessons = _lessons(pictures, labels, labelling)
+
+    if start is None:
+        first = priors.best_shipped(lessons, labelling, diameter)
     else:
-        judge = BySize(_smallest_cell([mask for _, mask in drawn], diameter))
-    settings = {"diameter": diameter, "channel": pictures[0].channel, "inverted": inverted}
-    return dataclasses.replace(model, **settings, judge=judge, sizer=None)
+        first = priors.tried("the prior", start, lessons, labelling, diameter)
+    teacher = Teacher(first, labelling, method, report)
+    teacher.solve(has_prior=basis == "neural")
+    try:
+        if refine:
+            teacher.refine(int(refine), np.inf, progress)
+        elif refine is None and (basis, method) == ("neural", "qco"):
+            teacher.refine(refinement.STEPS, began + _SECONDS, progress)
+        else:
+            teacher.finish()
+    except KeyboardInterrupt:
+        if out is not None:
+            _remembering(teacher.best, pictures[0]).save(out)
+            report(f"saved the best model so far in {out}")
+        raise
+    model = _remembering(teacher.best, pictures[0])
+    if out is not None:
+        model.save(out)
+    return model
+
+
+def read_for(model: CellModel, source: Source, channel: int | None, stack: bool) -> Channels:
+    """The channels of an image that the model reads."""
+    if model.channels:
+        listed = " and ".join(map(str, model.channels))
+        if channel is not None:
+            raise InputError(f"the model learned from the channels {listed}; leave out --channel")
+        image = read_channels(source, model.channels, stack=stack)
+        if image.pixels.shape[-3] != len(model.channels):
+            raise InputError(f"the model learned from the channels {listed}, and needs them all")
+        return image
+    any_channels = model.cell_basis.most_channels > 1 and model.diameter is None
+    if any_channels and channel is None:
+        return read_channels(source, stack=stack)
+    return as_channels(read_image(source, channel, default_channel=model.channel, stack=stack))
 
 
 def segment(
@@ -133,10 +187,12 @@ def segment(
 
     Args:
         image: a file or an array.
-        model: a model or its file; by default the shipped nuclei model.
+        model: a model, its file, or the name of a shipped one: `"nuclei"`, the default, or
+            `"cells"`.
         diameter: of a typical cell in pixels. By default a learned model uses that of its masks,
-            and the shipped one estimates it.
-        channel: see `jaxbind.io.read_image`; by default the model's.
+            and a shipped one estimates it.
+        channel: see `jaxbind.io.read_image`; by default the model's. `"cells"` reads all
+            that differ, up to three.
         stack: see `jaxbind.io.read_image`.
         progress: show a bar if it takes long.
 
@@ -145,9 +201,9 @@ def segment(
     """
     check_diameter(diameter)
     model = as_model(model)
-    pixels = read_image(image, channel, default_channel=model.channel, stack=stack).pixels
-    labels = np.zeros(pixels.shape, np.int32)
-    planes = list(np.ndindex(pixels.shape[:-2]))
+    picture = read_for(model, image, channel, stack)
+    labels = np.zeros(picture.shape, np.int32)
+    planes = list(np.ndindex(picture.shape[:-2]))
     for index in tqdm(
         planes,
         "planes",
@@ -155,6 +211,6 @@ def segment(
         delay=2,
         disable=None if progress and len(planes) > 1 else True,
     ):
-        plane = model.cell_basis.prepare(pixels[index], model.inverted)
+        plane = model.prepare(picture.pixels[index])
         labels[index] = segment_plane(plane, model, diameter, progress=progress)
     return labels

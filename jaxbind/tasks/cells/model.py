@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
 
 from jaxbind.errors import InputError
 from jaxbind.io.files import PathLike, reading
@@ -17,9 +17,11 @@ from jaxbind.tasks import storage
 from jaxbind.tasks.cells.bases.angular import AngularBasis
 from jaxbind.tasks.cells.bases.base import CellBasis, Coefficients
 from jaxbind.tasks.cells.bases.filters import FilterBasis
-from jaxbind.tasks.cells.bases.neural import NucleiBasis
+from jaxbind.tasks.cells.bases.neural import GeneralBasis, NucleiBasis
+from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules, Judge
-from jaxbind.tasks.cells.networks.size import NucleiSizer, SizeNetwork
+from jaxbind.tasks.cells.networks.size import GeneralSizer, NucleiSizer, SizeNetwork
+from jaxbind.tasks.cells.planes.plane import Plane, prepare
 
 BasisName = Literal["angular", "filters", "neural"]
 
@@ -37,7 +39,10 @@ KINDS = {
     "angular": Kind(AngularBasis, BySize),
     "filters": Kind(FilterBasis, BySize),
     "neural": Kind(NucleiBasis, FixedRules),
+    "neural-nuclei": Kind(NucleiBasis, Classifier),
+    "neural-general": Kind(GeneralBasis, Classifier, GeneralSizer),
 }
+SHIPPED = "nuclei", "cells"
 
 
 class Model(eqx.Module):
@@ -49,6 +54,7 @@ class Model(eqx.Module):
         pair_coefficients: of the lateral interaction; for `angular`, the paper's 74.
         diameter: of a typical cell in pixels; None if it is estimated for each image.
         channel: the one that was learned from, in images that have several.
+        channels: those that were learned from, if more than one.
         inverted: whether images are inverted for the basis, as their cells are dark.
     """
 
@@ -57,6 +63,7 @@ class Model(eqx.Module):
     diameter: float | None = None
     channel: int | None = None
     inverted: bool = False
+    channels: tuple[int, ...] | None = None
 
     @property
     @abc.abstractmethod
@@ -74,6 +81,8 @@ class CellModel(Model):
     cell_basis: CellBasis = eqx.field(kw_only=True)
     judge: Judge = eqx.field(kw_only=True)
     sizer: SizeNetwork | None = None
+    # Files that do not say so were learned from images whose light was not levelled.
+    levelled: bool = True
 
     @property
     def basis(self) -> str:
@@ -82,6 +91,9 @@ class CellModel(Model):
     @property
     def coefficients(self) -> Coefficients:
         return Coefficients(self.pixel_coefficients, self.pair_coefficients)
+
+    def prepare(self, channels: Real[np.ndarray, "*channels h w"]) -> Plane:
+        return prepare(channels, self.cell_basis.exposure, self.inverted, self.levelled)
 
     def save(self, path: PathLike) -> None:
         write_model(path, *contents(self))
@@ -102,6 +114,10 @@ def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     name = next(name for name, kind in KINDS.items() if (kind.basis, kind.judge) == parts)
     arrays = storage.flatten(_weights(model.coefficients, model.sizer))
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
+    if model.levelled:
+        settings["levelled"] = True
+    if model.channels:
+        settings["channels"] = list(model.channels)
     settings |= {"task": "cells", "basis": name, **dataclasses.asdict(model.judge)}
     return arrays | storage.flatten(model.cell_basis), settings
 
@@ -113,7 +129,9 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
         raise InputError(f"has the basis {name}, which this jaxbind cannot use; upgrade jaxbind")
     if not (diameter is None or 0 < diameter < np.inf) or not isinstance(channel, int | None):
         raise InputError("the model is damaged (its diameter or channel is impossible)")
-    kind = KINDS[name]
+    kind, channels = KINDS[name], tuple(settings.get("channels", ()))
+    if len(channels) > kind.basis.most_channels or not all(isinstance(c, int) for c in channels):
+        raise InputError("the model is damaged (its channels are impossible)")
 
     def blank() -> tuple[CellBasis, dict[str, Any]]:
         basis = kind.basis()
@@ -124,7 +142,9 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
         **weights,
         diameter=diameter,
         channel=channel,
+        channels=channels or None,
         inverted=bool(settings["inverted"]),
+        levelled=bool(settings.get("levelled")),
         cell_basis=basis,
         judge=kind.judge.from_settings(settings),
     )
@@ -145,11 +165,17 @@ def as_model(model: Model | PathLike | None) -> CellModel:
     if isinstance(model, Model):
         assert isinstance(model, CellModel)
         return model
-    return shipped("nuclei") if model is None else _read(Path(model))
+    if model is None:
+        return shipped("nuclei")
+    if str(model) in SHIPPED and not Path(model).is_file():
+        return shipped(str(model))
+    return _read(Path(model))
 
 
 def load_model(path: PathLike | None = None) -> Model:
-    """Read a model file, or without a path the shipped nuclei model.
+    """Read a model file, or the shipped model `"nuclei"` (the default) or `"cells"`.
+
+    A file of such a name wins over the shipped model.
 
     Raises:
         InputError: if the file is damaged, or is no model.

@@ -1,15 +1,13 @@
 """From one plane of an image to its cells."""
 
-from collections.abc import Callable
-
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Integer
 from scipy import ndimage
-from tqdm import tqdm
 
 from jaxbind.tasks.cells.grouping.binding import Grouper, group
 from jaxbind.tasks.cells.grouping.graph import components
 from jaxbind.tasks.cells.grouping.judging import Groups, Judge
+from jaxbind.tasks.cells.grouping.stitching import join_sizes, stitch
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.networks.size import read_sizes
 from jaxbind.tasks.cells.planes import size, tiles
@@ -38,36 +36,13 @@ def cells_among(groups: Groups, judge: Judge, diameter: float) -> Groups:
     return Groups(labels, ground)
 
 
-def stitch(
-    image: Float[np.ndarray, "channels h w"],
-    cover: list[tiles.Tile],
-    cells_of: Callable[[np.ndarray], Groups],
-    progress: bool,
-) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:
-    """Labels and ground coupling of a whole image. A cell is taken whole from the first tile
-    whose core it reaches into by a fifth, so none is cut at a seam or counted twice."""
-    labels, ground = np.zeros(image.shape[1:], np.int32), np.ones(image.shape[1:], np.float32)
-    count, quiet = 0, None if progress and len(cover) > 1 else True
-    for window, core in tqdm(cover, "tiles", leave=False, delay=2, disable=quiet):
-        found, coupling, *_ = cells_of(image[:, *window])
-        areas = np.bincount(found.ravel())
-        in_core = np.bincount(found[core].ravel(), minlength=len(areas))
-        taken = np.bincount(found[labels[window] > 0], minlength=len(areas))
-        keep = (in_core >= 0.2 * areas) & (2 * taken < areas) & (np.arange(len(areas)) > 0)
-        new = keep[found] & (labels[window] == 0)
-        labels[window][new] = (count + np.cumsum(keep))[found[new]]
-        ground[window][core] = coupling[core]
-        count += keep.sum()
-    return labels, ground
-
-
-def estimate_diameter(model: CellModel, plane: Plane) -> float:
-    """Of the plane's typical cell, by the model's size network."""
+def estimate_sizes(model: CellModel, plane: Plane) -> size.Sizes:
+    """Of the plane's cells, by the model's size network."""
 
     def read(window: np.ndarray, inside: np.ndarray) -> np.ndarray:
         return np.asarray(read_sizes(model.sizer, model.cell_basis.shown(window), inside))
 
-    return size.estimate_diameter(read, plane.pixels)
+    return size.estimate_sizes(read, plane.pixels)
 
 
 def segment_plane(
@@ -81,13 +56,28 @@ def segment_plane(
     """Number the cells from 1. The diameter is by default the model's, or else estimated."""
     if plane.blank:
         return np.zeros(plane.shape, np.int32)
+    if plane.live != tiles.WHOLE:
+        labels, live = np.zeros(plane.shape, np.int32), plane.part(plane.live)
+        labels[plane.live] = segment_plane(
+            live, model, diameter, grouper=grouper, progress=progress
+        )
+        return labels
     basis = model.cell_basis
-    diameter = diameter or model.diameter or estimate_diameter(model, plane)
 
-    def cells_of(tile: np.ndarray) -> Groups:
-        return cells_among(basis.groups(model.coefficients, tile, grouper), model.judge, diameter)
+    def at(diameter: float) -> Integer[np.ndarray, "h w"]:
+        def cells_of(tile: np.ndarray) -> Groups:
+            groups = basis.groups(model.coefficients, tile, grouper)
+            return cells_among(groups, model.judge, diameter)
 
-    working = basis.at_scale(plane, diameter)
-    cover = tiles.cover(working.shape[1:], basis.tile, basis.margin)
-    labels, ground = stitch(working, cover, cells_of, progress)
-    return plane.real_cells(restore_figures(labels, ground, plane.shape))
+        working = basis.at_scale(plane, diameter)
+        cover = tiles.cover(working.shape[1:], basis.tile, basis.margin)
+        labels, ground = stitch(working, cover, cells_of, progress)
+        return restore_figures(labels, ground, plane.shape)
+
+    if known := diameter or model.diameter:
+        return plane.real_cells(at(known))
+    typical, other = estimate_sizes(model, plane)
+    if other is None or not model.levelled:
+        return plane.real_cells(at(typical))
+    small, large = sorted([typical, other])
+    return plane.real_cells(join_sizes(at(small), at(large), (small * large) ** 0.5))

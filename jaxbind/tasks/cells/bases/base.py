@@ -6,15 +6,16 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Integer, Real
+from jaxtyping import Array, Float, Integer
 
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.bases.stages import Stage
 from jaxbind.tasks.cells.grouping.binding import Grouper, group
 from jaxbind.tasks.cells.grouping.judging import Groups
+from jaxbind.tasks.cells.grouping.stitching import stitch
 from jaxbind.tasks.cells.planes import tiles
-from jaxbind.tasks.cells.planes.brightness import typical_brightness
-from jaxbind.tasks.cells.planes.plane import Plane, prepare
+from jaxbind.tasks.cells.planes.brightness import Range, from_background, typical_brightness
+from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, resize, working_shape
 
 Tile = Float[np.ndarray, "channels h w"]  # exposed, and at working scale
@@ -54,18 +55,21 @@ class CellBasis(eqx.Module):
     most_channels: ClassVar[int] = 1
     any_sign: ClassVar[bool] = False  # if not, an image of dark cells is inverted for it
 
-    def prepare(self, channels: Real[np.ndarray, "*channels h w"], inverted: bool = False) -> Plane:
-        return prepare(channels, inverted=inverted)
+    def exposure(self, image: Float[np.ndarray, "h w"]) -> Range:
+        return from_background(image)
 
     def gain(self, working: Tile, noise: float) -> float:
         """What gives the typical cell its brightness."""
         return 0.6 / typical_brightness(working[0], noise)
 
-    def at_scale(self, plane: Plane, diameter: float) -> Tile:
-        """The plane as this basis reads it, given its cells' diameter."""
+    def at_scale(self, plane: Plane, diameter: float, finer: float = 1) -> Tile:
+        """The plane as this basis reads it, given its cells' diameter; or `finer` than that."""
         zoom = self.diameter / diameter
         working = resize(plane.pixels, working_shape(plane.shape, zoom))
-        return working * np.float32(self.gain(working, plane.noise[0] * zoom))
+        gain = np.float32(self.gain(working, plane.noise[0] * zoom))
+        if finer != 1:
+            working = resize(plane.pixels, working_shape(plane.shape, zoom * finer))
+        return working * gain
 
     def shown(self, image: Tile) -> Tile:
         """The channels as its networks take them."""
@@ -85,7 +89,8 @@ class CellBasis(eqx.Module):
 
     def regroup(self, coefficients: Coefficients, described: Described) -> Groups:
         """`groups`, for a tile that is described already."""
-        return self.groups(coefficients, described.image)
+        cover = tiles.cover(described.mask.shape, self.tile, self.margin)
+        return Groups(*stitch(described.image, cover, lambda tile: self.groups(coefficients, tile)))
 
     @abc.abstractmethod
     def pose(

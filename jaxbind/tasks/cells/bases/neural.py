@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Real
+from jaxtyping import Array, Bool, Float
 
 from jaxbind._fusion import once
 from jaxbind.features.convolution import Key
@@ -21,8 +21,7 @@ from jaxbind.tasks.cells.networks.outputs import (
     FeatureNetwork,
     pair_score,
 )
-from jaxbind.tasks.cells.planes.brightness import from_median
-from jaxbind.tasks.cells.planes.plane import Plane, prepare
+from jaxbind.tasks.cells.planes.brightness import Range, from_median
 from jaxbind.tasks.cells.planes.scaling import three_channels
 
 _FIGURE_LEVELS = -6, -4, -2, 0, 2, 4  # log-odds
@@ -55,6 +54,13 @@ class NeuralBasis(LocalBasis):
         pixel_terms = 1 + len(_FIGURE_LEVELS) + depths + self.network.hidden
         pair_terms = len(RADII) * (1 + len(_PAIR_LEVELS))
         return Coefficients(pixel=jnp.zeros((1, pixel_terms)), pair=jnp.zeros(pair_terms))
+
+    def plain(self) -> Coefficients:
+        """What the network says itself: the steps at log-odds of 0, for figure and pairs."""
+        pixel, pair = (np.zeros(each.shape, np.float32) for each in self.untaught())
+        pixel[0, 1 + _FIGURE_LEVELS.index(0)] = -1
+        pair.reshape(len(RADII), -1)[:, 1 + _PAIR_LEVELS.index(0)] = 1
+        return Coefficients(jnp.asarray(pixel), jnp.asarray(pair))
 
     def features(self, image: Float[Array, "c h w"], inside: Bool[Array, "h w"]) -> Features:
         return self.network(image, inside)
@@ -111,8 +117,8 @@ class GeneralBasis(NeuralBasis):
     def __init__(self, key: Key = None):
         self.network = GeneralNetwork(key)
 
-    def prepare(self, channels: Real[np.ndarray, "*channels h w"], inverted: bool = False) -> Plane:
-        return prepare(channels, from_median, inverted)
+    def exposure(self, image: Float[np.ndarray, "h w"]) -> Range:
+        return from_median(image)
 
     def gain(self, working: Tile, noise: float) -> float:
         return 1.0

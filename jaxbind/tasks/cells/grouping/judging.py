@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -24,12 +25,25 @@ class Groups(NamedTuple):
     graph: Graph | None = None
 
 
+class Reviewed(NamedTuple):
+    """Groups, compared with the labels."""
+
+    groups: Groups
+    diameter: float  # the cells' in the image itself
+    right: Integer[np.ndarray, " labels"]  # 1 if a group is a cell, 0 if not, −1 if unknown
+    areas: Integer[np.ndarray, " cells"]  # of the labelled cells
+
+
 class Judge(eqx.Module):
     """Its numbers are stored among a model's settings, under their fields' names."""
 
     @abc.abstractmethod
     def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
         """For each label; `diameter` is the cells' in the image itself."""
+
+    def taught(self, reviews: Sequence[Reviewed]) -> "Judge":
+        """One that has learned from these."""
+        return self
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
@@ -44,6 +58,12 @@ class BySize(Judge):
 
     def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
         return np.bincount(groups.labels.ravel()) >= self.smallest
+
+    def taught(self, reviews: Sequence[Reviewed]) -> "BySize":
+        """Someone who labelled many cells and no small one takes small things for debris."""
+        areas = np.concatenate([review.areas for review in reviews])
+        least = 0.9 * areas.min() if len(areas) >= 20 else 0
+        return BySize(float(np.clip(least, SMALLEST, 2 * SMALLEST)))
 
 
 class Opinion(NamedTuple):
@@ -75,7 +95,7 @@ def resolution(diameter: float) -> float:
 
 
 class FixedRules(Judge):
-    """What files of the stored basis `neural` mean. Its constants are part of that format."""
+    """What files with the stored name `neural` mean. Its constants are part of that format."""
 
     smallest: float
     conviction: float = 0.0  # the least log-odds for a cell
@@ -84,15 +104,6 @@ class FixedRules(Judge):
     def _odds(labels: np.ndarray, outputs: np.ndarray, diameter: float) -> np.ndarray:
         peak, area, scatter = opinion(labels, outputs)
         return 0.6 * peak + np.log(area) - 0.72 * scatter + 1.08 * resolution(diameter) - 4.35
-
-    def for_cells(self, described: Any, diameter: float) -> "FixedRules":
-        """Ask less of a new cell if the network is unsure of the labelled ones."""
-        found = []
-        for mask, features in described:
-            cells = np.searchsorted(np.union1d(mask.clip(0), 0), mask)
-            found.extend(self._odds(cells, np.moveaxis(features, -1, 0), diameter)[1:])
-        least = min(0.0, 2 * (float(np.percentile(found, 25)) - 2)) if found else 0.0
-        return FixedRules(self.smallest, least)
 
     def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
         assert groups.features is not None

@@ -7,9 +7,13 @@ import numpy as np
 from jaxtyping import Float, Integer, Real
 from scipy import ndimage
 
+from jaxbind.tasks.cells.planes.blanks import is_blank, is_jpeg_blank
 from jaxbind.tasks.cells.planes.brightness import Range, from_background
-from jaxbind.tasks.cells.planes.noise import SIGNIFICANT, is_blank
+from jaxbind.tasks.cells.planes.fill import live_box
+from jaxbind.tasks.cells.planes.light import level
+from jaxbind.tasks.cells.planes.noise import SIGNIFICANT
 from jaxbind.tasks.cells.planes.repair import repair
+from jaxbind.tasks.cells.planes.tiles import WHOLE, Window
 
 Exposure = Callable[[Float[np.ndarray, "h w"]], Range]
 
@@ -20,10 +24,14 @@ class Plane(NamedTuple):
     pixels: Float[np.ndarray, "channels h w"]
     noise: tuple[float, ...]  # each channel's standard deviation
     blank: bool  # whether it holds nothing but noise
+    live: Window = WHOLE  # beyond it is only constant fill
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.pixels.shape[1], self.pixels.shape[2]
+
+    def part(self, window: Window) -> "Plane":
+        return Plane(self.pixels[:, *window], self.noise, self.blank)
 
     def _stands_out(
         self, labels: Integer[np.ndarray, "h w"], number: int, box: tuple[slice, ...]
@@ -54,16 +62,22 @@ def prepare(
     channels: Real[np.ndarray, "*channels h w"],
     exposure: Exposure = from_background,
     inverted: bool = False,
+    levelled: bool = True,
 ) -> Plane:
-    """Repair each channel, and scale it to the range that `exposure` finds."""
-    images, noises = [], []
+    """Repair each channel, level its light, and scale it to the range that `exposure` finds."""
+    images, noises, boxes, blank = [], [], [], True
     for channel in channels.reshape(-1, *channels.shape[-2:]):
-        image, noise = repair(channel, inverted)
-        zero, span = exposure(image)
+        image, noise, fill = repair(channel, inverted)
+        if levelled:
+            level(image, noise, fill)
+        live = live_box(fill)
+        zero, span = exposure(image[live])
         image -= zero
         image /= span or np.inf
         images.append(image)
+        boxes.append(live)
         noises.append(noise / (span or np.inf))
-    blank = all(map(is_blank, images, noises))
+        blank = blank and (is_blank(image[live], noises[-1]) or is_jpeg_blank(channel))
     pixels = images[0][None] if len(images) == 1 else np.stack(images)  # a large one is not copied
-    return Plane(pixels, tuple(noises), blank)
+    shared = all(box == boxes[0] for box in boxes)
+    return Plane(pixels, tuple(noises), blank, boxes[0] if shared else WHOLE)

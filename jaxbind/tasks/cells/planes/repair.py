@@ -1,11 +1,20 @@
 """Repair what a camera gets wrong."""
 
-import numpy as np
-from jaxtyping import Float, Real
+from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+from jaxbind.tasks.cells.planes.fill import find_fill
 from jaxbind.tasks.cells.planes.noise import pixel_noise
 
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
+
+
+class Repaired(NamedTuple):
+    image: Float[np.ndarray, "h w"]
+    noise: float
+    fill: Bool[np.ndarray, "h w"] | None  # where the image held no measurement
 
 
 def _neighbours(image: np.ndarray, y: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "8 n"]:
@@ -44,14 +53,13 @@ def _cool_hot_pixels(image: Float[np.ndarray, "h w"], noise: float) -> int:
     return count
 
 
-def repair(
-    channel: Real[np.ndarray, "h w"], inverted: bool
-) -> tuple[Float[np.ndarray, "h w"], float]:
-    """The channel with its background near 0, no gaps and no hot pixels; and its noise."""
-    sample = channel.ravel()[:: 1 + channel.size // 250_000].astype(float)
-    sample = sample[np.isfinite(sample)]
+def repair(channel: Real[np.ndarray, "h w"], inverted: bool) -> Repaired:
+    """The channel with its background near 0, and no gaps, constant fill or hot pixels."""
+    fill, step = find_fill(channel), 1 + channel.size // 250_000
+    sample = channel.ravel()[::step].astype(float)
+    sample = sample[np.isfinite(sample) & (fill is None or ~fill.ravel()[::step])]
     if sample.size == 0:
-        return np.zeros(channel.shape, np.float32), 0.0
+        return Repaired(np.zeros(channel.shape, np.float32), 0.0, None)
     level = np.percentile(sample, 75 if inverted else 25)
     unit = (np.abs(sample - level).mean() or abs(level) or 1.0) * (-1 if inverted else 1)
     image = np.empty(channel.shape, np.float32)
@@ -59,7 +67,9 @@ def repair(
         band = (channel[start : start + 256].astype(float) - level) / unit
         image[start : start + 256] = np.where(np.abs(band) < 1e15, band, np.nan)
     _fill_gaps(image)
-    noise = pixel_noise(image)
+    if fill is not None:
+        image[fill] = np.median(sample - level) / unit
+    noise = pixel_noise(image, fill)
     if _cool_hot_pixels(image, noise):  # they counted as noise
-        noise = pixel_noise(image)
-    return image, noise
+        noise = pixel_noise(image, fill)
+    return Repaired(image, noise, fill)

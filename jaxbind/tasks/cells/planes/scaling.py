@@ -9,6 +9,15 @@ from jaxbind.io.files import MOST_PLANE_PIXELS
 from jaxbind.tasks.resampling import taps
 
 WORKING_DIAMETER = 18.0  # px; images are rescaled so that the median cell has this size
+_DIAMETERS = 3, 2000
+
+
+def check_diameter(diameter: float | None) -> None:
+    if diameter is not None and not _DIAMETERS[0] <= diameter <= _DIAMETERS[1]:
+        raise InputError(
+            f"cells of {diameter:.4g} px across cannot be segmented; "
+            f"--diameter must be from {_DIAMETERS[0]} to {_DIAMETERS[1]} pixels"
+        )
 
 
 def median_diameter(masks: list[Integer[np.ndarray, "_h _w"]]) -> float:

@@ -1,6 +1,7 @@
 """Estimate the typical cell's diameter."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,6 +17,8 @@ Reader = Callable[
 _LEVELS = 4
 _WINDOW = 128
 _MOST_WINDOWS = 6  # at each level
+_UNLIKE = 2.0  # times larger or smaller; one scale serves cells that differ less
+_RIVAL = 0.15  # of the votes for the typical size
 _FIELD = 1536  # px; of a larger image, the brightest part of this size is read
 
 
@@ -29,7 +32,14 @@ def _sample(windows: list[np.ndarray]) -> list[tuple[int, float]]:
     return [(index, step / light[index]) for index in drawn]
 
 
-def estimate_diameter(read: Reader, image: Float[np.ndarray, "c h w"]) -> float:
+class Sizes(NamedTuple):
+    """Diameters in pixels."""
+
+    typical: float
+    other: float | None  # of a second kind of cell, if many are too unlike the typical one
+
+
+def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"]) -> Sizes:
     """Blocks of the exposed image vote at four resolutions; the best-backed size wins."""
     fields = (image[:, *tile.window] for tile in tiles.cover(image.shape[1:], _FIELD, 0))
     image = max(fields, key=lambda field: np.count_nonzero(np.abs(field) > 0.3))
@@ -47,6 +57,14 @@ def estimate_diameter(read: Reader, image: Float[np.ndarray, "c h w"]) -> float:
         image = halve(image)
     sizes, votes = np.concatenate(sizes), np.concatenate(votes)
     backing, edges = np.histogram(sizes, 100, (-1.5, 3.0), weights=votes)
-    best = edges[ndimage.gaussian_filter1d(backing, 4).argmax()]
-    votes *= np.exp(-((sizes - best) ** 2) / (2 * 0.3**2))
-    return WORKING_DIAMETER * float(np.exp(np.sum(votes * sizes) / (votes.sum() + 1e-300)))
+    backing, edges = ndimage.gaussian_filter1d(backing, 4), edges[:-1]
+
+    def diameter(near: float) -> float:
+        weights = votes * np.exp(-((sizes - near) ** 2) / (2 * 0.3**2))
+        return WORKING_DIAMETER * float(np.exp(np.sum(weights * sizes) / (weights.sum() + 1e-300)))
+
+    best = float(edges[backing.argmax()])
+    peaks = backing == ndimage.maximum_filter1d(backing, 9)
+    rivals = backing * peaks * (np.abs(edges - best) > np.log(_UNLIKE))
+    second, backed = float(edges[rivals.argmax()]), rivals.max() > _RIVAL * backing.max()
+    return Sizes(diameter(best), diameter(second) if backed else None)

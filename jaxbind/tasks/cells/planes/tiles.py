@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 Window = tuple[slice, slice]
+WHOLE: Window = slice(None), slice(None)
 _SIDES = (128, 192, 256, 320, 384, 512, 640)
 LARGEST = _SIDES[-1]
 MARGIN = 48  # px: the network's reach, and more than a cell's length
@@ -35,6 +36,16 @@ def cover(shape: Sequence[int], side: int = LARGEST, margin: int = MARGIN) -> li
         Tile((rows, columns), (core_rows, core_columns))
         for (rows, core_rows), (columns, core_columns) in itertools.product(*map(along, shape))
     ]
+
+
+def even_cover(shape: Sequence[int], side: int) -> list[Window]:
+    """Windows of like size, at most `side`, that cover the image once."""
+
+    def along(length: int) -> list[slice]:
+        cuts = np.linspace(0, length, -(-length // side) + 1).round().astype(int).tolist()
+        return [slice(*ends) for ends in itertools.pairwise(cuts)]
+
+    return list(itertools.product(along(shape[0]), along(shape[1])))
 
 
 def padding(shape: Sequence[int], sides: Sequence[int] = _SIDES) -> list[tuple[int, int]]:

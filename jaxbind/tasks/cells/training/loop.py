@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from tqdm import tqdm
 
 from jaxbind import _threads, devices
+from jaxbind._traces import kept_jit
 from jaxbind.io.files import writing
 
 Network = TypeVar("Network", bound=eqx.Module)
@@ -59,22 +60,27 @@ def pace(progress: float, warm: float) -> float:
     return min(progress / warm, 1.0, (1 - progress) / 0.6)
 
 
+# These return flat lists, since only such a result can be kept on disk.
+@kept_jit
+def _slope(loss: Loss, network: Any, examples: PyTree) -> list[Array]:
+    """The loss, then its gradient."""
+    return jax.tree.leaves(jax.value_and_grad(loss)(network, examples))
+
+
 @eqx.filter_jit
-def _slope(loss: Loss, mesh: Mesh | None, network: Any, examples: PyTree) -> tuple[Array, PyTree]:
+def _slope_over(mesh: Mesh, loss: Loss, network: Any, examples: PyTree) -> list[Array]:
     slope = functools.partial(jax.value_and_grad(loss), network)
-    if mesh is None:
-        return slope(examples)
-    return devices.split_over(mesh, slope, examples, jax.lax.pmean)
+    return jax.tree.leaves(devices.split_over(mesh, slope, examples, jax.lax.pmean))
 
 
-@jax.jit
-def _update(
-    state: State, slopes: list[tuple[Array, PyTree]], rate: ArrayLike
-) -> tuple[State, Array]:
-    value, gradient = jax.tree.map(lambda *parts: sum(parts) / len(parts), *slopes)
+@kept_jit
+def _update(state: State, slopes: list[list[Array]], rate: ArrayLike) -> list[Array]:
+    """The mean loss, then the next state."""
+    value, *leaves = (sum(parts) / len(parts) for parts in zip(*slopes, strict=True))
+    gradient = jax.tree.structure(state.network).unflatten(leaves)
     updates, moments = _OPTIMISER.update(gradient, state.moments, state.network)
     network = jax.tree.map(lambda old, change: old + rate * change, state.network, updates)
-    return State(network, moments), jnp.asarray(value)
+    return [jnp.asarray(value), *jax.tree.leaves(State(network, moments))]
 
 
 class Descent(NamedTuple):
@@ -92,17 +98,21 @@ class Descent(NamedTuple):
         times slower inside a loop."""
         whole = self.mesh is not None or jax.default_backend() != "cpu"
         share = self.batch if whole else min(self.share, self.batch)
+        slope_of = _slope if self.mesh is None else functools.partial(_slope_over, self.mesh)
 
-        def slope(first: int) -> tuple[Array, PyTree]:
+        def slope(first: int) -> list[Array]:
             places = range(first, first + share)
             drawn = [self.draw(np.random.default_rng([self.seed, step, i]), step) for i in places]
             examples = jax.tree.map(lambda *x: np.stack(x), *drawn)
-            return jax.block_until_ready(_slope(self.loss, self.mesh, state.network, examples))
+            return jax.block_until_ready(slope_of(self.loss, state.network, examples))
 
-        state, value = _update(state, _threads.each(slope, range(0, self.batch, share)), rate)
+        firsts = range(0, self.batch, share)
+        # The first step compiles, which two threads would each do.
+        slopes = _threads.each(slope, firsts) if step else [slope(first) for first in firsts]
+        value, *leaves = _update(state, slopes, np.asarray(rate, np.float32))
         if not np.isfinite(value):
             raise FloatingPointError(f"the loss is not finite at step {step}: lower the rate")
-        return state, float(value)
+        return jax.tree.structure(state).unflatten(leaves), float(value)
 
 
 def train(

@@ -1,0 +1,120 @@
+"""Labelled images, cut into sheets that a basis studies, with a part of each held back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Real
+from scipy import ndimage
+
+from jaxbind.errors import InputError
+from jaxbind.tasks.cells.bases.base import CellBasis, Described, Mask
+from jaxbind.tasks.cells.planes import tiles
+from jaxbind.tasks.cells.planes.plane import Plane, prepare
+from jaxbind.tasks.cells.planes.scaling import working_shape
+from jaxbind.tasks.resampling import nearest
+
+_SIDE = 384  # px at working scale; an image that is larger than a tile is cut into such sheets
+_STUDIED = 600_000  # px at working scale that are solved on and examined; refinement sees all
+_HELD = 0.2  # of each sheet's cells
+_FEWEST = 12  # labelled cells, from which some can be spared
+
+
+class Lesson(NamedTuple):
+    """One labelled plane, as it was read."""
+
+    channels: Real[np.ndarray, "channels h w"]
+    mask: Mask
+
+
+class Sheet(NamedTuple):
+    """A labelled plane or a part of one, at its own resolution."""
+
+    plane: Plane
+    mask: Mask
+    held: Bool[np.ndarray, "h w"]  # back, until the models have been compared
+    diameter: float
+
+
+class Study(NamedTuple):
+    """A sheet at working scale, with a basis's features."""
+
+    sheet: Sheet
+    described: Described
+    held: Bool[np.ndarray, "h w"]
+
+
+class Course(NamedTuple):
+    studied: list[Sheet]
+    others: list[Sheet]
+    diameter: float
+    inverted: bool
+
+
+def _cells_are_dark(lessons: Sequence[Lesson]) -> bool:
+    """Whether most images' cells are darker than what surrounds them."""
+    votes = 0
+    for (image, *_), mask in lessons:
+        around = mask == 0 if (mask == 0).any() else mask < 0
+        cells, ground = (image[part & np.isfinite(image)] for part in (mask > 0, around))
+        if cells.size and ground.size:
+            level = np.median(ground[:: 1 + ground.size // 50_000])
+            votes += np.sign(level - cells.mean(dtype=float))
+    return bool(votes > 0)
+
+
+def _last_strip(mask: Mask) -> Bool[np.ndarray, "h w"]:
+    """The end of the longer side that holds a share of the cells. No cell is cut."""
+    axis = int(mask.shape[1] >= mask.shape[0])
+    boxes = ndimage.find_objects(np.maximum(mask, 0))
+    middles = np.array([-1, *((b[axis].start + b[axis].stop) / 2 if b else -1 for b in boxes)])
+    present = middles[middles >= 0]
+    if len(present) < 3:
+        return np.zeros(mask.shape, bool)
+    border = np.quantile(present, 1 - _HELD)
+    beyond = np.indices(mask.shape, sparse=True)[axis] > border
+    return np.where(mask > 0, (middles > border)[np.maximum(mask, 0)], beyond)
+
+
+def _sheets(basis: CellBasis, plane: Plane, mask: Mask, diameter: float) -> list[Sheet]:
+    zoom = basis.diameter / diameter
+    whole = max(working_shape(plane.shape, zoom)) <= tiles.LARGEST
+    windows = tiles.even_cover(plane.shape, max(plane.shape) if whole else int(_SIDE / zoom))
+    parts = [(plane.part(w), mask[w]) for w in windows]
+    return [
+        Sheet(part, labels, np.zeros(labels.shape, bool), diameter)
+        for part, labels in parts
+        if (labels >= 0).any()
+    ]
+
+
+def _count(mask: Mask) -> int:
+    return len(np.unique(mask[mask > 0]))
+
+
+def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course:
+    inverted = not basis.any_sign and _cells_are_dark(lessons)
+    planes = [prepare(channels, basis.exposure, inverted) for channels, _ in lessons]
+    if all(plane.blank for plane in planes):
+        raise InputError("the images are blank or only noise; check them, and --channel")
+    sheets = [
+        sheet
+        for plane, (_, mask) in zip(planes, lessons, strict=True)
+        for sheet in _sheets(basis, plane, mask, diameter)
+    ]
+    # A fair sample, in which sheets with more cells are more likely.
+    counts = np.array([_count(sheet.mask) for sheet in sheets])
+    order = np.argsort(np.random.default_rng(0).exponential(size=len(sheets)) / (counts + 0.01))
+    areas = [sheets[i].mask.size * (basis.diameter / sheets[i].diameter) ** 2 for i in order]
+    taken = max(1, np.count_nonzero(np.cumsum(areas) <= _STUDIED))
+    studied, others = ([sheets[i] for i in sorted(part)] for part in np.split(order, [taken]))
+    if counts[order[:taken]].sum() >= _FEWEST:
+        studied = [sheet._replace(held=_last_strip(sheet.mask)) for sheet in studied]
+    return Course(studied, others, diameter, inverted)
+
+
+def study(basis: CellBasis, sheet: Sheet) -> Study:
+    image = basis.at_scale(sheet.plane, sheet.diameter)
+    mask = nearest(sheet.mask, image.shape[1:])
+    held = nearest(sheet.held.view(np.uint8), mask.shape) > 0
+    return Study(sheet, Described(image, basis.describe(image), mask), held)

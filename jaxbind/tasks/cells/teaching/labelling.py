@@ -1,0 +1,122 @@
+"""The three ways in which people label: every cell, some cells, or brush strokes."""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Integer
+
+from jaxbind.tasks.cells.bases.base import Mask
+from jaxbind.tasks.cells.grouping.judging import Groups
+from jaxbind.tasks.cells.model import CellModel
+from jaxbind.tasks.cells.planes.scaling import median_diameter
+from jaxbind.tasks.cells.segmenting import estimate_sizes
+from jaxbind.tasks.cells.teaching import completion
+from jaxbind.tasks.cells.teaching.course import Lesson
+from jaxbind.tasks.cells.teaching.marks import Marks, Match
+
+_LEAST_STROKE = 3  # px of a background stroke that speak against a group
+
+
+def _shared(mask: Mask, labels: Mask) -> Integer[np.ndarray, "rows groups"]:
+    """The pixels that each group shares with the unlabelled, the background and each cell."""
+    shape = max(mask.max(), 0) + 2, labels.max() + 1
+    pairs = np.ravel_multi_index((mask.ravel() + 1, labels.ravel()), shape)
+    return np.bincount(pairs, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def _by_overlap(shared: np.ndarray, areas: np.ndarray) -> Match:
+    """Match at an IoU of 0.5, with these as the groups' areas."""
+    cells = shared[1:]
+    overlaps = cells / np.maximum(cells.sum(1)[:, None] + areas - cells, 1)
+    overlaps[0] = overlaps[:, 0] = 0
+    mostly_labelled = 2 * shared[0] < shared.sum(0)
+    overlaps *= (overlaps >= 0.5) & mostly_labelled
+    right = np.where(overlaps.any(0), 1, np.where(mostly_labelled, 0, -1))
+    right[0] = -1
+    return Match(overlaps.argmax(1), overlaps.max(1), right)
+
+
+class Labelling(abc.ABC):
+    """What a mask says of cells and background, and what it leaves open."""
+
+    unit: ClassVar[str] = "cells"
+    guessed: ClassVar[bool] = True  # whether a model must help to `complete` the masks
+
+    def diameter(self, lessons: Sequence[Lesson], reader: CellModel) -> float:
+        """Of the typical cell; `reader` is a model that estimates it."""
+        return median_diameter([mask for _, mask in lessons])
+
+    @abc.abstractmethod
+    def match(self, mask: Mask, labels: Mask) -> Match: ...
+
+    def complete(self, mask: Mask, found: Groups) -> Mask:
+        """A mask with whole cells and background, given the cells that a model `found`."""
+        return mask
+
+    def restore(self, mask: Mask, completed: Mask) -> Mask:
+        """A mask at full size, given its completion enlarged to that size."""
+        return mask
+
+    def summary(self, marks: Marks) -> str:
+        return f"AP50 {marks.ap(0.5):.3f}  AP75 {marks.ap(0.75):.3f}"
+
+
+class Whole(Labelling):
+    """Every cell is drawn, but in parts that are marked as unlabelled."""
+
+    guessed = False
+
+    def match(self, mask: Mask, labels: Mask) -> Match:
+        shared = _shared(mask, labels)
+        return _by_overlap(shared, shared[1:].sum(0))
+
+
+class Partial(Labelling):
+    """Some cells are drawn, and nothing is said of the rest."""
+
+    def match(self, mask: Mask, labels: Mask) -> Match:
+        shared = _shared(mask, labels)
+        return _by_overlap(shared, shared.sum(0))
+
+    def complete(self, mask: Mask, found: Groups) -> Mask:
+        return completion.around_cells(mask, found)
+
+    def restore(self, mask: Mask, completed: Mask) -> Mask:
+        """The drawn cells keep their own, finer outlines."""
+        drawn = np.isin(completed, np.unique(mask[mask > 0]))
+        return np.where(mask >= 0, mask, np.where(drawn, 0, completed))
+
+
+class Strokes(Labelling):
+    """Strokes lie within cells, or on the background. They show no outline."""
+
+    unit = "strokes"
+
+    def diameter(self, lessons: Sequence[Lesson], reader: CellModel) -> float:
+        planes = (reader.prepare(channels) for channels, _ in lessons[:4])
+        return float(np.median([estimate_sizes(reader, plane).typical for plane in planes]))
+
+    def match(self, mask: Mask, labels: Mask) -> Match:
+        """A stroke on a cell is found if half of it is covered. A cell that covers more of the
+        background's strokes than of the others is invented."""
+        shared = _shared(mask, labels)
+        on_ground, strokes = shared[1], shared[1:].copy()
+        strokes[0] = 0
+        on_cells = strokes.sum(0)
+        wrong = on_ground >= np.maximum(on_cells, _LEAST_STROKE)
+        right = np.where(wrong, 0, np.where(on_cells > 0, 1, -1))
+        right[0] = -1
+        lengths, covering = strokes.sum(1), strokes * (right == 1)
+        covered = (2 * covering.sum(1) >= lengths) & (lengths > 0)
+        return Match(covering.argmax(1) * covered, 1.0 * covered, right)
+
+    def complete(self, mask: Mask, found: Groups) -> Mask:
+        return completion.from_strokes(mask, found, self.match(mask, found.labels).right)
+
+    def restore(self, mask: Mask, completed: Mask) -> Mask:
+        return completed
+
+    def summary(self, marks: Marks) -> str:
+        return f"{marks.recall:.0%} in a cell; {marks.invented} cells on background strokes"

@@ -1,0 +1,74 @@
+"""Choose the model that learning starts from."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxbind.tasks.cells.grouping.judging import FixedRules
+from jaxbind.tasks.cells.model import SHIPPED, CellModel, shipped
+from jaxbind.tasks.cells.planes.scaling import check_diameter
+from jaxbind.tasks.cells.teaching.course import Course, Lesson, plan, study
+from jaxbind.tasks.cells.teaching.exams import Exam, examine
+from jaxbind.tasks.cells.teaching.labelling import Labelling
+
+_TRUSTED = 0.7  # AP50 from which a model knows these cells already
+_SETTLED = 0.85  # AP50 of the nuclei model from which the other is not tried
+# What the nuclei model must be ahead by, in AP50, if it is trusted and if not. Where both have
+# much to learn, the generalist learns more.
+_LEAD = {True: -0.03, False: 0.1}
+
+
+class Start(NamedTuple):
+    name: str
+    course: Course
+    exam: Exam
+
+    @property
+    def ap(self) -> float:
+        """On all labels, since it has learned from none."""
+        return self.exam.marks("all").ap()
+
+    @property
+    def trusted(self) -> bool:
+        return self.ap >= _TRUSTED
+
+
+def tried(
+    name: str,
+    prior: CellModel,
+    lessons: Sequence[Lesson],
+    labelling: Labelling,
+    diameter: float | None,
+) -> Start:
+    basis = prior.cell_basis
+    if diameter is None:
+        several = len(lessons[0].channels) > 1
+        reader = prior if prior.sizer else shipped("cells" if several else "nuclei")
+        diameter = labelling.diameter(lessons, reader)
+    check_diameter(diameter)
+    course = plan(basis, lessons, float(diameter))
+    judge = shipped("nuclei").judge if isinstance(prior.judge, FixedRules) else prior.judge
+    model = dataclasses.replace(
+        prior,
+        diameter=course.diameter,
+        inverted=course.inverted,
+        judge=judge,
+        sizer=None,
+        levelled=True,
+    )
+    studies = [study(basis, sheet) for sheet in course.studied]
+    return Start(name, course, examine(model, studies, labelling))
+
+
+def best_shipped(lessons: Sequence[Lesson], labelling: Labelling, diameter: float | None) -> Start:
+    def start(name: str) -> Start:
+        return tried(f"shipped {name}", shipped(name), lessons, labelling, diameter)
+
+    special, general = SHIPPED
+    if len(lessons[0].channels) > 1:
+        return start(general)
+    nuclei = start(special)
+    if nuclei.ap >= _SETTLED:
+        return nuclei
+    cells = start(general)
+    return nuclei if nuclei.ap - cells.ap >= _LEAD[nuclei.trusted] else cells

@@ -1,0 +1,150 @@
+"""Closed form first, then gradients where they help; labels that were held back decide."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxbind.learning.learners import Method
+from jaxbind.tasks.cells.bases.base import Mask
+from jaxbind.tasks.cells.model import CellModel
+from jaxbind.tasks.cells.teaching import closed_form, doubts
+from jaxbind.tasks.cells.teaching.course import Sheet, study
+from jaxbind.tasks.cells.teaching.exams import Exam, Part, examine, region
+from jaxbind.tasks.cells.teaching.labelling import Labelling
+from jaxbind.tasks.cells.teaching.priors import Start
+from jaxbind.tasks.cells.teaching.refinement import Refinement
+from jaxbind.tasks.resampling import nearest
+
+_EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back labels too
+_GUESS_AT = 0.35  # of them, sparse labels are completed anew
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+class _Candidate(NamedTuple):
+    name: str
+    exam: Exam
+    solved: bool
+    refined: bool
+
+
+class Teacher:
+    """`best` is at all times the model to keep, should the work be stopped."""
+
+    def __init__(
+        self, start: Start, labelling: Labelling, method: Method, report: Callable[[str], None]
+    ):
+        self._start, self._labelling, self._report = start, labelling, report
+        self._method: Method = method
+        self._examined: Part = "held" if any(s.held.any() for s in start.course.studied) else "all"
+        self._leader = _Candidate(start.name, start.exam, solved=False, refined=False)
+        self.best: CellModel = start.exam.model
+
+    def _completed(self, exam: Exam, part: Part) -> list[Mask]:
+        """The masks of that part, with what the exam's model adds to them."""
+        masks = []
+        for each, found in zip(exam.studies, exam.cells(), strict=True):
+            completed = self._labelling.complete(each.described.mask, found)
+            masks.append(np.where(region(each, part), completed, -1))
+        return masks
+
+    def _solve(self, exam: Exam, part: Part, guide: Exam | None = None) -> Exam:
+        """Solve with the exam's model as the prior. `guide` completes the labels in its place."""
+        masks = self._completed(guide or exam, part)
+        pairs = zip(exam.studies, masks, strict=True)
+        described = [each.described._replace(mask=mask) for each, mask in pairs]
+        model = closed_form.solve(exam.model, described, self._method)
+        return examine(model, exam.studies, self._labelling).with_judge_taught(part)
+
+    def _sheets(self, guide: Exam, part: Part) -> list[Sheet]:
+        """What the network learns from, at the labels' own resolution."""
+        sheets = []
+        for each, completed in zip(guide.studies, self._completed(guide, part), strict=True):
+            sheet = each.sheet
+            mask = self._labelling.restore(sheet.mask, nearest(completed, sheet.mask.shape))
+            sheets.append(sheet._replace(mask=np.where(sheet.held & (part == "open"), -1, mask)))
+        return sheets if self._labelling.guessed else sheets + self._start.course.others
+
+    def _examine_network(self, refinement: Refinement) -> Exam:
+        model = refinement.model
+        studies = [study(model.cell_basis, sheet) for sheet in self._start.course.studied]
+        return examine(model, studies, self._labelling)
+
+    def _enter(self, candidate: _Candidate, needed: float) -> None:
+        """It takes the lead if it is ahead by so many standard errors."""
+        marks = candidate.exam.marks(self._examined)
+        self._report(f"{candidate.name:>24}: {self._labelling.summary(marks)}")
+        if marks.lead(self._leader.exam.marks(self._examined)) >= needed:
+            self._leader, self.best = candidate, candidate.exam.model
+
+    def solve(self, has_prior: bool) -> None:
+        """Compare the prior with the closed form."""
+        first = self._start.exam
+        count = f"{len(first.marks(self._examined).overlaps)} {self._labelling.unit}"
+        if self._examined == "held":
+            self._report(f"Scores on {count} that were held back from learning:")
+        else:
+            self._report(f"Scores on the {count} learned from, too few to hold any back:")
+        if has_prior:
+            self._enter(self._leader, np.inf)
+        solved = self._solve(first, "open")
+        if self._labelling.guessed:
+            solved = self._solve(first, "open", guide=solved)
+        else:
+            doubts.check_all_drawn(first)
+        name = "QCO" if self._method == "qco" else self._method
+        needed = self._needed() if has_prior else -np.inf
+        self._enter(_Candidate(name, solved, solved=True, refined=False), needed)
+
+    def _needed(self) -> float:
+        """Few cells are held back, so chance must not unseat a model that is known to be good,
+        nor save one that is known to be poor."""
+        return 1.5 if self._start.trusted else -0.5
+
+    def _compare_refined(self, refinement: Refinement) -> None:
+        plain = self._examine_network(refinement)
+        taught = plain.with_judge_taught("open")
+        needed = 1.5 if self._start.trusted else -1.5
+        self._enter(_Candidate("refined", taught, solved=False, refined=True), needed)
+        again = _Candidate("refined, then QCO", self._solve(plain, "open"), True, refined=True)
+        self._enter(again, 1.0 if self._leader.refined else needed)
+
+    def refine(self, steps: int, deadline: float, progress: bool) -> None:
+        """Train the network, and finish the winner. On Ctrl-C, what it has learned is compared."""
+        spare = deadline - time.perf_counter()
+        refinement = Refinement(self._start.exam.model, steps, max(spare, 1e-3))
+        bar = tqdm(
+            desc="refining", total=1.0, bar_format=_BAR, leave=False, disable=not progress or None
+        )
+        with bar:
+            try:
+                guide = self._leader.exam
+                if self._labelling.guessed:
+                    refinement.run(self._sheets(guide, "open"), _GUESS_AT, bar.update)
+                    guide = self._examine_network(refinement)
+                refinement.run(self._sheets(guide, "open"), _EXAM_AT, bar.update)
+            except KeyboardInterrupt:
+                if refinement.done:
+                    self._compare_refined(refinement)
+                raise
+            self._compare_refined(refinement)
+            if self._leader.refined:
+                refinement.run(self._sheets(self._leader.exam, "all"), 1.0, bar.update)
+                self._finish(self._examine_network(refinement), f", {refinement.done} steps")
+            else:
+                self.finish()
+
+    def _finish(self, exam: Exam, detail: str = "") -> None:
+        """Give the winner the labels that were held back. `exam` is that of its network."""
+        if self._leader.solved:
+            exam = self._solve(exam, "all", guide=self._leader.exam)
+        elif self._leader.refined:
+            exam = exam.with_judge_taught("all")
+        self._report(f"kept: {self._leader.name}{detail}")
+        doubts.check_finds_cells(exam)
+        self.best = exam.model
+
+    def finish(self) -> None:
+        self._finish(self._start.exam)

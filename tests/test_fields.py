@@ -1,0 +1,135 @@
+"""Fields that would fool the scale of brightness, each beside its clean twin."""
+
+import dataclasses
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+from scipy import ndimage
+
+import jaxbind
+from jaxbind.metrics import score_labels
+from jaxbind.synthetic import LOOKS, cell_shapes, micrograph, tissue
+from jaxbind.tasks.cells.planes.fill import find_fill
+from jaxbind.tasks.cells.planes.plane import prepare
+
+SIDE = 128
+_LIGHT, MASK = tissue(3, (SIDE, SIDE), diameter=15, density=0.4)
+IMAGE = np.round(500 + 600 * _LIGHT).astype(np.uint16)
+Y, X = np.indices(MASK.shape)
+seeds = st.integers(0, 999)
+
+
+def ap(mask, image, model=None):
+    return score_labels([(mask, jaxbind.segment(image, model))]).ap()
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return ap(MASK, IMAGE)
+
+
+def turned(array, order, fill):
+    return ndimage.rotate(array, 20, order=order, cval=fill, mode="grid-constant")
+
+
+@pytest.mark.parametrize("fill", [0, 65535])
+@pytest.mark.parametrize("cause", ["strip", "mosaic", "rotation", "cleared"])
+def test_constant_fill_is_no_background_and_no_cell(cause, fill, clean):
+    gone = {"strip": (Y < 2) | (X < 2), "cleared": (Y > 70) & (X > 60)}.get(cause)
+    if gone is not None:
+        image, mask = np.where(gone, fill, IMAGE), np.where(gone, -1, MASK)
+    elif cause == "mosaic":
+        image, mask = np.pad(IMAGE, (90, 40), constant_values=fill), np.pad(MASK, (90, 40))
+    else:
+        image, mask = turned(IMAGE, 1, fill), turned(MASK, 0, 0)
+    assert ap(mask, image) >= clean - 0.1
+
+
+def test_fill_is_found_in_an_image_that_is_judged_by_a_sample():
+    image = np.tile(IMAGE, (9, 9))
+    gone = np.zeros(image.shape, bool)
+    gone[-2:], gone[301:702, 403:900] = True, True
+    fill = find_fill(np.where(gone, 0, image))
+    assert fill[gone].all()
+    assert fill.sum() < 1.001 * gone.sum()
+
+
+@given(seed=seeds)
+def test_a_clipped_background_and_flat_cells_are_no_fill(seed):
+    image, mask = tissue(seed, (96, 96), density=0.1 + seed % 5 / 10)
+    for field in (np.clip(image, 0.15, 0.4), (mask > 0) * 1.0, np.where(mask > 0, image, 0)):
+        assert find_fill(field) is None
+
+
+FOOLING = {
+    "fibre": IMAGE + 20_000 * np.exp(-((Y - 3 - X / 30) ** 2) / 3) * (X < 90),
+    "speck": IMAGE + 40_000 * np.exp(-((Y - 60) ** 2 + (X - 50) ** 2) / 10),
+    "ramp": IMAGE + 12.0 * X + 5.0 * Y,
+    "glow": IMAGE + 1500 * np.exp(-((Y - 10) ** 2 + (X - 120) ** 2) / (2 * 60**2)),
+    "saturation": np.minimum(IMAGE, np.percentile(IMAGE[MASK > 0], 25)),
+    "mitosis": IMAGE + ndimage.gaussian_filter(12_000.0 * (MASK == 5), 0.7),
+}
+
+
+@pytest.mark.parametrize("kind", FOOLING)
+def test_light_that_would_set_the_scale_is_levelled(kind, clean):
+    hidden = (FOOLING[kind] > 3000) & (kind in ("fibre", "speck"))
+    assert ap(np.where(hidden, -1, MASK), FOOLING[kind]) >= clean - 0.1
+
+
+def test_a_model_stored_without_levelling_reads_images_as_it_did(tmp_path):
+    dataclasses.replace(jaxbind.load_model(), levelled=False).save(tmp_path / "m")
+    ramp = jaxbind.load_model(tmp_path / "m").prepare(FOOLING["ramp"]).pixels[0]
+    assert np.corrcoef(ramp.ravel(), FOOLING["ramp"].ravel())[0, 1] > 0.999
+
+
+@given(seed=seeds)
+def test_an_ordinary_field_is_left_as_it_is(seed):
+    image = tissue(seed, (96, 96), diameter=10 + seed % 40)[0]
+    assert (prepare(image).pixels == prepare(image, levelled=False).pixels).all()
+
+
+def as_jpeg(field, quality):
+    file = io.BytesIO()
+    Image.fromarray(field.astype(np.uint8)).save(file, "jpeg", quality=quality)
+    return np.asarray(Image.open(file))
+
+
+BLANKS = {
+    "blurred": lambda field, seed: ndimage.gaussian_filter(1.0 * field, 0.7 + seed % 4 / 2),
+    "median": lambda field, seed: ndimage.median_filter(field, 3 + 2 * (seed % 2)),
+    "enlarged": lambda field, seed: ndimage.zoom(1.0 * field[:80, :80], 2 + seed % 2, order=1),
+    "jpeg": lambda field, seed: as_jpeg(field, 40 + seed % 50),
+}
+
+
+@pytest.mark.parametrize("kind", BLANKS)
+@settings(max_examples=12)
+@given(seed=seeds)
+def test_noise_that_was_filtered_is_still_blank(kind, seed):
+    field = np.random.default_rng(seed).poisson(12, (200, 200))
+    assert prepare(BLANKS[kind](field, seed)).blank
+    disc = np.hypot(*(np.indices(field.shape) - 50)) < 8
+    assert not prepare(BLANKS[kind](field + 10 * disc, seed)).blank
+
+
+@pytest.mark.parametrize("look", LOOKS)
+def test_crowded_cells_are_not_taken_for_smoothed_noise(look):
+    for seed in range(3):
+        mask = cell_shapes(seed, (SIDE, SIDE), form="packed", diameter=16, density=1.2)
+        assert not prepare(np.moveaxis(micrograph(seed, mask, look), -1, 0)).blank
+
+
+def test_two_sizes_of_cell_in_one_field():
+    (small, few), (large, many) = (
+        tissue(seed, (256, 128 * seed), diameter=diameter, density=0.2)
+        for seed, diameter in ((1, 10), (2, 50))
+    )
+    mask = np.hstack([few, np.where(many > 0, many + few.max(), 0)])
+    labels = jaxbind.segment(np.hstack([small, large]))
+    for half in (np.s_[:, :128], np.s_[:, 128:]):
+        assert score_labels([(mask[half], labels[half])]).ap() >= 0.75
