@@ -1,24 +1,36 @@
-"""Other ways to segment, for the tables. Each takes a prepared plane and the cell diameter."""
+"""Other ways to segment, for the tables. They get our rescaling and exposure."""
 
 from collections.abc import Callable
+from functools import partial
 
 import mwatershed
 import numpy as np
-from jaxbind.tasks.cells.binding import SMALLEST
-from jaxbind.tasks.cells.graph import OFFSETS, Graph
+from datasets import Labelled
 from scipy import ndimage
 from skimage import feature, filters, measure, segmentation
 from sklearn.ensemble import RandomForestClassifier
 
 from jaxbind.tasks.cells.bases.filters import FilterBasis
-from jaxbind.tasks.cells.planes.plane import Plane
+from jaxbind.tasks.cells.grouping.binding import SMALLEST
+from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph
+from jaxbind.tasks.cells.planes.plane import prepare
+from jaxbind.tasks.cells.planes.scaling import (
+    WORKING_DIAMETER,
+    median_diameter,
+    resize,
+    working_shape,
+)
 from jaxbind.tasks.resampling import nearest, restore_figures
 
-Segmenter = Callable[[Plane], np.ndarray]
+Segmenter = Callable[[np.ndarray], np.ndarray]
 
 
-def _working(plane: Plane, diameter: float) -> np.ndarray:
-    return FilterBasis().at_scale(plane, diameter)
+def _working(image: np.ndarray, diameter: float) -> np.ndarray:
+    """Channels first. One alone is exposed for its typical cell."""
+    if image.ndim == 2:
+        return FilterBasis().at_scale(prepare(image), diameter)
+    plane = prepare(np.moveaxis(image, -1, 0))
+    return resize(plane.pixels, working_shape(plane.shape, WORKING_DIAMETER / diameter))
 
 
 def _watershed(ground: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -31,15 +43,21 @@ def _watershed(ground: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return restore_figures(labels, np.where(figure, -np.abs(ground), ground), shape)
 
 
-def otsu(image: Plane, diameter: float) -> np.ndarray:
+def threshold(image: np.ndarray, diameter: float) -> np.ndarray:
     smooth = ndimage.gaussian_filter(_working(image, diameter)[0], 0.7)
     return _watershed(filters.threshold_otsu(smooth) - smooth, image.shape)
 
 
-def random_forest(labelled: list[tuple[Plane, np.ndarray]], diameter: float) -> Segmenter:
-    """A pixel classifier in ilastik's manner, with our rescaling and exposure, then watershed."""
+def otsu(labelled: Labelled) -> Segmenter:
+    """Otsu's threshold, then watershed. The labels give only the diameter."""
+    return partial(threshold, diameter=median_diameter([mask for _, mask in labelled]))
 
-    def describe(image: Plane) -> np.ndarray:
+
+def random_forest(labelled: Labelled) -> Segmenter:
+    """A pixel classifier in ilastik's manner, on all channels, then watershed."""
+    diameter = median_diameter([mask for _, mask in labelled])
+
+    def describe(image: np.ndarray) -> np.ndarray:
         working = _working(image, diameter)
         return feature.multiscale_basic_features(
             working, sigma_min=0.5, sigma_max=8, channel_axis=0
@@ -55,10 +73,10 @@ def random_forest(labelled: list[tuple[Plane, np.ndarray]], diameter: float) -> 
     )
     forest = RandomForestClassifier(50, max_samples=20_000, random_state=0, n_jobs=-1).fit(x, y)
 
-    def segment(image: Plane) -> np.ndarray:
+    def segment(image: np.ndarray) -> np.ndarray:
         f = describe(image)
         ground = forest.predict_proba(f.reshape(-1, f.shape[-1]))[:, 0].reshape(f.shape[:2]) - 0.5
-        return _watershed(ground, image.shape)
+        return _watershed(ground, image.shape[:2])
 
     return segment
 

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, pairwise
 from pathlib import Path
 
 import baselines
@@ -27,6 +28,7 @@ from jaxbind.tasks.cells import segmenting
 from jaxbind.tasks.cells.bases import angular
 from jaxbind.tasks.cells.grouping import binding
 from jaxbind.tasks.cells.grouping.graph import OFFSETS
+from jaxbind.tasks.cells.grouping.stitching import stitch
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import prepare
 
@@ -34,7 +36,9 @@ PARTS = "folder", "start", "solver", "large", "learning", "pictures"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="dsb2018/test")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+parser.add_argument("--against", type=Path, help="another checkout, to time on the folder too")
 args = parser.parse_args()
+args.data = args.data.resolve()
 scratch = tempfile.TemporaryDirectory()
 work = Path(scratch.name)
 # A child inherits the peak memory of the process that it is forked from, so a small one starts it.
@@ -45,12 +49,13 @@ LAUNCHER = (
 )
 
 
-def command(name: str, *words: object) -> float:
+def command(name: str, *words: object, checkout: Path | None = None) -> float:
     """Time a whole `jaxbind` process. The compile cache starts empty, and is kept between calls."""
     line = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "jaxbind", *map(str, words)]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(work / "cache")}
     environment.pop("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", None)
-    seconds, kilobytes = map(float, subprocess.check_output(line, env=environment).split())
+    printed = subprocess.check_output(line, env=environment, cwd=checkout)
+    seconds, kilobytes = map(float, printed.split())
     compiled = len(list(work.glob("cache/*-cache")))
     print(
         f"{name}: {seconds:.2f} s, {kilobytes / 2**20:.2f} GB, {compiled} cached",
@@ -68,26 +73,63 @@ def timed(function: Callable[[], object], repeats: int = 1) -> float:
     return min(times)
 
 
-def folder() -> None:
+def stardist_network() -> Callable:
+    """StarDist 2D's U-Net as published for DSB 2018, with 32 rays on a grid of 2."""
+    import torch
+    from torch import nn
+
+    def convolutions(*widths: int) -> nn.Module:
+        layers = [(nn.Conv2d(*pair, 3, padding=1), nn.ReLU()) for pair in pairwise(widths)]
+        return nn.Sequential(*chain(*layers)).to(memory_format=torch.channels_last)
+
+    stem, middle = convolutions(1, 32, 32), convolutions(128, 256, 128)
+    down = [convolutions(*widths) for widths in ((32, 32, 32), (32, 64, 64), (64, 128, 128))]
+    up = [convolutions(*widths) for widths in ((256, 128, 64), (128, 64, 32), (64, 32, 32))]
+    head = nn.Sequential(convolutions(32, 128), nn.Conv2d(128, 1 + 32, 1))
+
+    def network(image: torch.Tensor) -> torch.Tensor:
+        x, skips = nn.functional.max_pool2d(stem(image), 2), []
+        for level in down:
+            skips.append(level(x))
+            x = nn.functional.max_pool2d(skips[-1], 2)
+        x = middle(x)
+        for level in up:
+            x = level(torch.cat([nn.functional.interpolate(x, scale_factor=2), skips.pop()], 1))
+        return head(x)
+
+    return network
+
+
+def peers(shapes: list[tuple[int, ...]], ours: float) -> None:
+    """One forward pass an image, with random weights."""
     import torch
     from cellpose.resnet_torch import CPnet
 
+    # Channels last is faster here than either PyTorch's default or Cellpose's MKL-DNN mode.
+    cellpose = CPnet([2, 32, 64, 128, 256], 3, 3, mkldnn=False).eval()
+    cellpose = cellpose.to(memory_format=torch.channels_last)
+    for name, network, channels in ("StarDist", stardist_network(), 1), ("Cellpose 3", cellpose, 2):
+        padded = ([size + -size % 16 for size in shape] for shape in shapes)
+        inputs = [torch.rand(1, *shape, channels).permute(0, 3, 1, 2) for shape in padded]
+        with torch.inference_mode():
+            network(inputs[0])
+            theirs = timed(lambda f=network, inputs=inputs: [len(f(image)) for image in inputs])
+        print(f"{name}'s network alone: {theirs:.1f} s, {theirs / ours:.2f} × ours", flush=True)
+
+
+def folder() -> None:
     segment = "segment", args.data / "images", "--out", work / "out"
     command("the folder, empty cache", *segment)
     ours = min(command("the folder, filled cache", *segment) for _ in range(2))
+    if args.against:
+        earlier = partial(command, "the other checkout", *segment, checkout=args.against)
+        print(f"ours takes {ours / min(earlier() for _ in range(3)):.2f} of its time")
     labelled = datasets.read(args.data)
-    network = CPnet([2, 32, 64, 128, 256], 3, 3, mkldnn=False).eval()
-    # Channels last is faster here than either PyTorch's default or Cellpose's MKL-DNN mode.
-    network = network.to(memory_format=torch.channels_last)
-    shapes = ([size + -size % 16 for size in image.shape] for image, _ in labelled)
-    inputs = [torch.rand(1, *shape, 2).permute(0, 3, 1, 2) for shape in shapes]
-    with torch.inference_mode():
-        network(inputs[0])
-        theirs = timed(lambda: [network(image) and None for image in inputs])
-    print(f"Cellpose 3's network alone, random weights: {theirs:.1f} s, {theirs / ours:.1f} × ours")
+    peers([image.shape for image, _ in labelled], ours)
     model, images = jaxbind.load_model(), [prepare(image) for image, _ in labelled]
-    sized = [(image, segmenting.estimate_diameter(model, image)) for image in images]
-    print(f"Otsu + watershed: {timed(lambda: [baselines.otsu(*x) for x in sized]):.1f} s")
+    sized = [(image, segmenting.estimate_sizes(model, image).typical) for image in images]
+    raw = [(image, size) for (image, _), (_, size) in zip(labelled, sized, strict=True)]
+    print(f"Otsu + watershed: {timed(lambda: [baselines.threshold(*x) for x in raw]):.1f} s")
     for name, grouper in (
         ("compiling", binding.group),
         ("CLM", binding.group),
@@ -191,7 +233,7 @@ def large() -> None:
 
     def through(side: int) -> np.ndarray:
         plane = prepare(image)
-        return segmenting.stitch(plane.pixels, tiles.cover(plane.shape, side), cells_of, False)[0]
+        return stitch(plane.pixels, tiles.cover(plane.shape, side), cells_of)[0]
 
     print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")
 
@@ -216,8 +258,7 @@ def learning() -> None:
             "learn",
             work / "images",
             work / "masks",
-            "--out",
-            work / "m",
+            *("--out", work / "m", "--refine", 0),
         )
 
 

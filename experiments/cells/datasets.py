@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbind.io import read_image
 from jaxbind.io.folders import pair_with_masks
-from jaxbind.synthetic import tissue
+from jaxbind.io.images import read_channels
 from jaxbind.tasks.cells.planes.scaling import median_diameter
 
 Labelled = list[tuple[np.ndarray, np.ndarray]]
@@ -21,12 +21,29 @@ _LIKE = {
 }
 
 
+def _pixels(path: Path) -> np.ndarray:
+    """A plane, or its channels last."""
+    picture = read_channels(path)
+    return np.moveaxis((picture.whole or picture).pixels, 0, -1).squeeze()
+
+
 def read(folder: Path) -> Labelled:
     """Masks are taken as they are numbered, so that scores compare with published ones."""
     return [
-        (read_image(image).pixels, read_image(mask).pixels.astype(np.int32))
+        (_pixels(image), read_image(mask).pixels.astype(np.int32))
         for image, mask in pair_with_masks(folder / "images", folder / "masks")
     ]
+
+
+def kinds(data: Path) -> dict[str, tuple[Labelled, Labelled]]:
+    """The images of each kind to learn from, and those to score."""
+    folders = sorted(folder.parent for folder in (data / "kinds").glob("*/learn"))
+    return {folder.name: (read(folder / "learn"), read(folder / "score")) for folder in folders}
+
+
+def tcells(data: Path) -> dict[str, tuple[Labelled, Labelled]]:
+    train, test = (read(data / "tcells" / part) for part in ("train", "test"))
+    return {"tcells": (train[:2], test), "tcells-all": (train, test)}
 
 
 def split(labelled: Labelled) -> tuple[Labelled, Labelled]:
@@ -45,7 +62,3 @@ def like_groups(data: Path) -> dict[str, Labelled]:
         ]
         for name, (shape, low, high) in _LIKE.items()
     }
-
-
-def ring_tissue(count: int, shape: tuple[int, int] = (256, 256), first: int = 100) -> Labelled:
-    return [tissue(first + i, shape, stain="ring", density=0.55) for i in range(count)]

@@ -33,7 +33,7 @@ SIMULATED = {
     "section": (0.09, (9, 0.3, 0, 0.7, 0)),
 }
 _FIELD = 8.5  # diameters across a scene
-_LIVE = 300  # scenes in use at a time; every second step one is replaced
+LIVE = 300  # scenes in use at a time; every second step one is replaced
 
 
 def _read(path: Path) -> np.ndarray:
@@ -95,7 +95,7 @@ class Diet:
             seed, (side, side), form=form, diameter=diameter, density=density
         )
 
-    @functools.lru_cache(2 * _LIVE)  # noqa: B019
+    @functools.lru_cache(2 * LIVE)  # noqa: B019
     def scene(self, number: int) -> tuple[Source, Stain]:
         rng = np.random.default_rng([self._seed, number])
         look = str(rng.choice(list(SIMULATED), p=[share for share, _ in SIMULATED.values()]))
@@ -117,6 +117,6 @@ class Diet:
         shares = [*REAL.values(), 1 - sum(REAL.values())]
         name = [*REAL, None][rng.choice(len(shares), p=shares)]
         if name is None:
-            return self.scene(step // 2 + int(rng.integers(_LIVE)))
+            return self.scene(step // 2 + int(rng.integers(LIVE)))
         fluorescent = name in ("dsb2018/train", "embryos/train")
         return pick(rng, self._real[name]), _stain_nuclei if fluorescent else _stain_tissue

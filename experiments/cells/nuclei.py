@@ -17,9 +17,9 @@ parser.add_argument("--model", type=Path, help="by default the shipped one")
 args = parser.parse_args()
 
 model, labelled = as_model(args.model), datasets.read(args.data)
-images = [model.cell_basis.prepare(image) for image, _ in labelled]
+images = [model.prepare(image) for image, _ in labelled]
 masks = [mask for _, mask in labelled]
-sizes = [segmenting.estimate_diameter(model, image) for image in images]
+sizes = [segmenting.estimate_sizes(model, image).typical for image in images]
 groupers = {
     "Connected components of the figure": baselines.components,
     "Mutex watershed": baselines.mutex_watershed,

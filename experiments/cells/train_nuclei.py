@@ -5,11 +5,11 @@ Use the result with `jaxbind segment --model`, or as `prior` in `jaxbind.learn`.
 """
 
 import argparse
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import calibration
 import datasets
 import equinox as eqx
 import jax
@@ -17,12 +17,11 @@ import jax
 import jaxbind
 from jaxbind.metrics import score_labels
 from jaxbind.tasks.cells.bases.neural import NucleiBasis
-from jaxbind.tasks.cells.model import CellModel, as_model, shipped, untaught
+from jaxbind.tasks.cells.model import CellModel, as_model
 from jaxbind.tasks.cells.networks.outputs import FeatureNetwork
 from jaxbind.tasks.cells.networks.size import NucleiSizer
 from jaxbind.tasks.cells.planes.plane import prepare
 from jaxbind.tasks.cells.planes.scaling import median_diameter
-from jaxbind.tasks.cells.teaching import closed_form
 from jaxbind.tasks.cells.training import sizes, targets, through
 from jaxbind.tasks.cells.training.crops import Source, pick
 from jaxbind.tasks.cells.training.loop import Descent, Draw, train
@@ -71,17 +70,13 @@ sizer = train(
 
 
 def finish(network: FeatureNetwork, name: str) -> CellModel:
-    """Solve for the coefficients by QCO on 50 of the images, then save and score the model."""
+    """Solve for the coefficients on 50 of the images and for the classifier on 130; then save
+    and score the model."""
     path = args.out / f"{name}.safetensors"
     if not path.exists():
         trained = eqx.tree_at(lambda each: each.network, basis, network)
-        described = [
-            tile
-            for plane, mask, diameter in sized[:: max(1, len(sized) // 50)]
-            for tile in closed_form.describe(trained, [(plane, mask)], diameter)
-        ]
-        model = closed_form.solve(untaught(trained), described)
-        dataclasses.replace(model, sizer=sizer, judge=shipped("nuclei").judge).save(path)
+        model = calibration.solved(trained, sizer, sized[:: max(1, len(sized) // 50)])
+        calibration.judged(model, sized[:: max(1, len(sized) // 130)]).save(path)
     model = as_model(path)
     score = score_labels((mask, jaxbind.segment(image, model)) for image, mask in validation)
     print(f"{path}, on {len(validation)} validation images:\n{score}", flush=True)
