@@ -37,12 +37,12 @@ def _is_normal(image: Image, halvings: int) -> bool:
     return bool(shaped and np.abs(bends).max() <= (6 + 4 * photons) * bends.std())
 
 
-def _is_uniform(image: Image) -> bool:
-    """Whether its detail is as strong in each of 16 parts."""
+def _is_uniform(image: Image, grain: float) -> bool:
+    """Whether its detail is as strong in each of 16 parts, where `grain` pixels vary as one."""
     scores = _detail(image)
     h, w = (size // 4 for size in scores.shape)
     power = (scores[: 4 * h, : 4 * w] ** 2).reshape(4, h, 4, w).mean((1, 3))
-    return bool(power.std() < 0.08 + 3 / np.sqrt(h * w))
+    return bool(power.std() < 0.08 + 3 * np.sqrt(grain / (h * w)))
 
 
 def _is_smoothed_noise(levels: list[Image], spreads: list[float]) -> bool:
@@ -52,7 +52,8 @@ def _is_smoothed_noise(levels: list[Image], spreads: list[float]) -> bool:
         return False
     averages_away = spreads[2] < 2.5 * spreads[1] and spreads[3] < 3.9 * spreads[1]
     normal = (_is_normal(level, halvings) for halvings, level in enumerate(levels, 1))
-    return averages_away and _is_uniform(levels[0]) and all(normal)
+    grain = max(1.0, spreads[1] / spreads[0] / 2)
+    return averages_away and _is_uniform(levels[0], grain) and all(normal)
 
 
 def is_blank(image: Image, noise: float) -> bool:
