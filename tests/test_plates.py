@@ -12,6 +12,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from PIL import Image
 from skimage import measure
 
 import jaxbind
@@ -44,7 +45,7 @@ def counts(path="out/counts.csv"):
 @pytest.fixture
 def plate(run, monkeypatch):
     def threshold(image, *_, **__):
-        return measure.label(image.pixels.squeeze() > 0).astype(np.int32)
+        return measure.label(image.pixels.max(-3) > 0).astype(np.int32)
 
     monkeypatch.setattr(batch, "segment", threshold)
     for name, count in {"A01/dapi": 1, "A02/dapi": 2, "B/1/dapi": 0, "overview": 3}.items():
@@ -97,6 +98,24 @@ def test_each_scene_gives_results_that_pair_with_it(run, plate):
     images, masks = io.read_labelled("wells.ome.tif", "out")
     assert [mask.max() for mask in masks] == [1, 2]
     assert (images[1].pixels == field(2).T).all()
+
+
+def test_each_scene_is_read_in_the_channels_that_the_model_takes(run, plate):
+    stains = np.stack([field(1), 0 * field(1), field(3) - field(1)])
+    with tifffile.TiffWriter("wells.ome.tif") as file:
+        for name in "AB":
+            file.write(stains, photometric="minisblack", metadata={"Name": name, "axes": "CYX"})
+    assert "Choose one with --channel" in run("segment wells.ome.tif --model nuclei --out out")[2]
+    status, _, err = run("segment wells.ome.tif --model cells --out out")
+    assert (status, err.count("3 cells (channels 0, 2; the file has 3)")) == (0, 2)
+    picture = np.asarray(Image.open("out/wells_B_outlines.png"))
+    assert picture[5, [3, 10]].tolist() == [[255, 0, 255], [0, 255, 0]]
+    assert "2 cells" in run("segment wells.ome.tif --model cells --channel 2 --out out")[2]
+
+    taught = dataclasses.replace(jaxbind.load_model("cells"), channels=(0, 1), diameter=9.0)
+    *_, grey = jaxbind.segment_files(["wells.ome.tif", "plate/overview.tif"], "out", taught)
+    assert counts() == {"wells.ome.tifA": "1", "wells.ome.tifB": "1", "plate/overview.tif": ""}
+    assert "overview.tif: has only channel 0, not 1; the channels 0, 1 are needed" in grey.error
 
 
 def test_a_lone_image_leaves_the_batchs_tables_and_says_so(run, plate):

@@ -84,7 +84,11 @@ def parser() -> argparse.ArgumentParser:
         commands, _segment, "write labels, outlines and a table of cells", *batch, "--stack"
     )
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
-    add("--model", help="from jaxbind learn (default: the shipped nuclei model)")
+    add(
+        "--model",
+        metavar="nuclei|cells|FILE",
+        help="a shipped model, or a file from jaxbind learn (default: nuclei)",
+    )
     add(
         "--diameter",
         type=float,

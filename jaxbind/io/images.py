@@ -180,7 +180,10 @@ def take(whole: Channels, indices: Sequence[int]) -> Channels:
     for index in indices:
         if not 0 <= index < count:
             has = "only channel 0" if count == 1 else f"channels 0 to {count - 1}"
-            raise InputError(f"has {has}, not {index}; set --channel, which counts from 0")
+            advice = "set --channel, which counts from 0"
+            if len(indices) > 1:
+                advice = f"the channels {', '.join(map(str, indices))} are needed"
+            raise InputError(f"has {has}, not {index}; {advice}")
     chosen = slice(indices[0], indices[0] + 1) if len(indices) == 1 else list(indices)
     return dataclasses.replace(
         whole,

@@ -8,19 +8,20 @@ import numpy as np
 from jaxbind import io, plots
 from jaxbind.io import listing, tables
 from jaxbind.io.files import PathLike, about
-from jaxbind.io.images import Channels, as_channels
+from jaxbind.io.images import Channels
 from jaxbind.io.models import checksum
 from jaxbind.tasks import options
 from jaxbind.tasks.batch import Ended, Inputs, Job, Outcome, Report, as_list, process
-from jaxbind.tasks.cells.api import check_diameter, segment
+from jaxbind.tasks.cells.api import check_diameter, read_for, segment
 from jaxbind.tasks.cells.model import Model, as_model, contents
 
 
 def _summary(labels: np.ndarray, image: Channels) -> str:
     text = options.counted(labels.max((-2, -1)).sum(), "cell")
     if image.channels and image.whole:
+        noun = "channels" if len(image.channels) > 1 else "channel"
         taken = ", ".join(map(str, image.channels))
-        text += f" (channel {taken}; the file has {image.whole.pixels.shape[-3]})"
+        text += f" ({noun} {taken}; the file has {image.whole.pixels.shape[-3]})"
     return text + f" in a {image.axes} stack, segmented plane by plane" * (labels.ndim > 2)
 
 
@@ -75,7 +76,7 @@ def segment_files(
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 
     def work(job: Job) -> str:
-        image = io.read_image(job.scene, channel, default_channel=model.channel, stack=stack)
+        image = read_for(model, job.scene, channel, stack)
         with about(job.scene):
             labels = segment(image, model, diameter=diameter, progress=progress)
         io.write_labels(job.paths[0], labels, image, job.note)
@@ -83,7 +84,7 @@ def segment_files(
         io.write_table(job.paths[2], labels, image, job.title, job.scene.name)
         for write, path in zip(writers.values(), job.paths[3:], strict=True):
             write(path, labels, image)
-        return _summary(labels, as_channels(image))
+        return _summary(labels, image)
 
     def finish(ended: list[Ended]) -> None:
         if len(ended) > 1 or any(map(listing.is_folder, given)):
