@@ -35,13 +35,14 @@ def similarity(rgb: Float[Array, "h w 3"], lightness: bool = True) -> list[Array
 def link(
     similar: list[Array], contours: Bool[np.ndarray, "h w"], threshold: float = THRESHOLD
 ) -> Integer[np.ndarray, "h w"]:
-    """Connected components. Contour pixels join each other, and no other pixel."""
-    h, w = contours.shape
-    joined = np.zeros((2 * h - 1, 2 * w - 1), bool)
-    joined[::2, ::2] = True
-    for between, like, a, b in (
-        (joined[1::2, ::2], similar[0], contours[1:], contours[:-1]),
-        (joined[::2, 1::2], similar[1], contours[:, 1:], contours[:, :-1]),
-    ):
-        between[:] = (a & b) | (~a & ~b & (np.asarray(like) > threshold))
-    return np.asarray(measure.label(joined, connectivity=1))[::2, ::2]
+    """Connected components. Contour pixels join each other, at corners too, and no other pixel.
+    The others join at their sides only, or they would leak through a slanting contour."""
+    (h, w), plain = contours.shape, ~contours
+    below, right = (np.asarray(like) > threshold for like in similar)
+    joined = np.zeros((2 * h - 1, 2 * w - 1), bool)  # the pixels, with their links between them
+    joined[::2, ::2] = plain
+    joined[1::2, ::2] = plain[:-1] & plain[1:] & below
+    joined[::2, 1::2] = plain[:, :-1] & plain[:, 1:] & right
+    regions = np.asarray(measure.label(joined, connectivity=1))[::2, ::2]
+    lines = np.asarray(measure.label(contours, connectivity=2))
+    return np.where(contours, lines + regions.max(), regions)
