@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
-from scipy.sparse.csgraph import maximum_flow
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 from skimage import morphology
 
 from jaxbind.io import read_picture
+
+_REACH = 0.0075 * np.hypot(481, 321)  # px between two points that may match
 
 
 class Photograph(NamedTuple):
@@ -35,24 +37,22 @@ def outline(labels: np.ndarray) -> np.ndarray:
     return below | right
 
 
-def _matched(found: KDTree, true: KDTree, reach: float) -> np.ndarray:
-    """The found points in a largest one-to-one matching."""
-    near, (n, m) = (
-        found.sparse_distance_matrix(true, reach, output_type="ndarray"),
-        (found.n, true.n),
-    )
-    tails = np.concatenate([near["i"], np.full(n, n + m), n + np.arange(m)])
-    heads = np.concatenate([n + near["j"], np.arange(n), np.full(m, n + m + 1)])
-    pipes = np.ones(len(tails), np.int32), (tails.astype(np.int32), heads.astype(np.int32))
-    flow = maximum_flow(sparse.csr_array(pipes, shape=(n + m + 2,) * 2), n + m, n + m + 1).flow
-    return flow[[n + m]].toarray()[0, :n] > 0
+def _matched(found: KDTree, true: KDTree) -> np.ndarray:
+    """The found points in the benchmark's one-to-one matching, the cheapest: a pair costs its
+    distance, in hundredths of a pixel, and a point left over costs 100 times the reach."""
+    near = true.sparse_distance_matrix(found, _REACH, output_type="ndarray")
+    points = np.arange(true.n)
+    rows, columns = np.append(near["i"], points), np.append(near["j"], found.n + points)
+    # A true point that stays single leaves a found one single too. A cost of 0 would be no link.
+    costs = 1 + np.rint(100 * np.append(near["v"], np.full(true.n, 2 * 100 * _REACH)))
+    graph = sparse.csr_array((costs, (rows, columns)), shape=(true.n, found.n + true.n))
+    return np.isin(np.arange(found.n), min_weight_full_bipartite_matching(graph)[1])
 
 
 def boundary_counts(found: np.ndarray, photograph: Photograph) -> np.ndarray:
     """Matched and all of the people's pixels; then matched by anyone, and all, of those found."""
     points = KDTree(np.argwhere(morphology.thin(found)))
-    reach = 0.0075 * np.hypot(*found.shape)
-    hits = [_matched(points, KDTree(np.argwhere(true)), reach) for true in photograph.boundaries]
+    hits = [_matched(points, KDTree(np.argwhere(true))) for true in photograph.boundaries]
     return np.array([np.sum(hits), np.sum(photograph.boundaries), np.any(hits, 0).sum(), points.n])
 
 
