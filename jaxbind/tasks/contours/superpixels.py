@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Integer
 from scipy import ndimage, sparse
 from skimage import measure, morphology, segmentation
 
-from jaxbind.dynamics import macrocolumn
 from jaxbind.features.colour import lab
 from jaxbind.features.edges import edges
 from jaxbind.features.filters import erode, gradient, pool, smooth
 from jaxbind.features.gabor import gabor
 from jaxbind.tasks import resampling
+from jaxbind.tasks.contours.sketch import sketch
 
 # Runs of a region's channels: Lab, histograms of lightness and of colour, and Gabor energies.
 GROUPS = slice(0, 1), slice(1, 3), slice(3, 9), slice(9, 19), slice(19, 31)
@@ -61,8 +61,7 @@ def _analyse(rgb: Float[Array, "h w 3"], lateral: Array) -> tuple[Array, ...]:
     channels = jnp.concatenate([half, jnp.stack(light + colour), energies])
     slopes = jnp.stack([_slopes(channels, sigma) for sigma in (1.2, 2.5, 5.0)], 1)
     found = edges(half / jnp.array([0.1, 0.15, 0.15])[:, None, None], frequencies=1)
-    activity = macrocolumn.run(found.start(), lateral, jax.random.key(0))
-    contours = 1.0 * (activity[..., :-1].max(-1) > activity[..., -1])
+    contours = 1.0 * sketch(found.start(), lateral)
     steepness = jnp.sqrt(jnp.sum(fine**2, (0, 1)))
     rough = pool(steepness, 2)
     cues = [smooth(contours, 0.7), smooth(contours, 4.0), smooth(rough, 3.0), smooth(rough, 9.0)]
