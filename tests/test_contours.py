@@ -1,15 +1,21 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 import tifffile
+from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 from scipy import integrate, ndimage
+from skimage import data
 
 import jaxbind
 from jaxbind import contours, macrocolumn, synthetic
 from jaxbind.features import edges
 from jaxbind.learning import hebbian
 from jaxbind.metrics import matched_accuracy
+from jaxbind.tasks.contours import linking
+from jaxbind.tasks.contours.sketch import sketch
 
 KEY = jax.random.key(0)
 
@@ -34,9 +40,45 @@ def test_the_bifurcation_at_one_half(nu, active):
     assert found[0] == pytest.approx(1 - nu, abs=1e-3)
 
 
+def test_a_run_follows_equation_2_with_background_and_lateral_input():
+    rgb = np.float32(data.coffee()[100:300:10, 150:390:10] / 255)
+    weights, quiet = np.asarray(contours.collinear_weights()), macrocolumn.Constants(noise=0.0)
+    found = contours.complete(rgb, weights, KEY, quiet)
+    start = np.asarray(found.edges.start(), float)
+
+    def change(time, flat):
+        p = np.maximum(flat.reshape(start.shape), 0)
+        slope = 8 * p * (p - (0.48 + 0.11 * time / 50) * p.max(2, keepdims=True) - p**2)
+        around = sliding_window_view(np.pad(p[..., :8], ((3, 3), (3, 3), (0, 0))), (7, 7), (0, 1))
+        slope[..., :8] += 5 * np.tensordot(around, weights, ((3, 4, 2), (0, 1, 2)))
+        return np.where(p > 0, slope, np.maximum(slope, 0)).ravel()  # no activity falls below 0
+
+    solved = integrate.solve_ivp(change, (0, 50), start.ravel(), "RK23", rtol=1e-3, atol=1e-4)
+    exact = contours.Contours(found.edges, solved.y[:, -1].reshape(start.shape))
+    added = np.sum(exact.found & ~found.edges.kept)
+    assert added >= 10
+    assert np.sum(found.found != exact.found) <= added / 10
+    assert np.mean(np.abs(found.activity - exact.activity).max(2) < 0.01) > 0.99
+    assert (np.sum(found.activity > 0.2, 2) == 1).all()
+
+
+def test_a_run_too_fast_for_its_ticks_still_finds_the_winner():
+    start = np.array([[[0.9, 0.7, 0.0], [0.9, 0.7, 100.0]]])
+    found = macrocolumn.run(start, None, KEY, macrocolumn.Constants(rate=200.0, noise=0.0))
+    np.testing.assert_allclose(found, [[[0.41, 0, 0], [0, 0, 0.41]]], atol=0.005)
+
+
+def test_a_stored_model_gets_the_cue_that_it_learned_from():
+    model = contours.Model.load(Path(__file__).with_name("stored") / "contours.safetensors")
+    start = np.random.default_rng(0).random((20, 8, 9), np.float32) * np.float32([1] * 8 + [3])
+    in_the_first_release = "fbfe7f7ffffdfffeffffbffffffffafffd5d5f79"
+    found = jax.jit(sketch)(start, model.lateral)
+    assert np.packbits(found).tobytes().hex() == in_the_first_release
+
+
 def test_lateral_input_equals_a_correlation():
     rng = np.random.default_rng(0)
-    weights, activity = rng.standard_normal((3, 3, 2, 2)), rng.random((6, 7, 2))
+    weights, activity = rng.standard_normal((3, 3, 2, 2)), rng.random((19, 7, 2))
     expected = [
         sum(
             ndimage.correlate(activity[..., j], weights[..., j, i], mode="constant")
@@ -84,26 +126,32 @@ def test_only_what_moves_is_chosen():
     assert not moving[:, :25].any()
 
 
-def test_collinear_weights_close_a_gap():
+def test_collinear_weights_close_a_gap_of_7_px_in_a_line_of_1():
     image = np.zeros((96, 96, 3), np.float32)
-    image[46:49, 5:44] = image[46:49, 49:90] = 1
-    strong = macrocolumn.Constants(kappa=np.float32(12))
+    image[48, 5:44] = image[48, 51:90] = 1
+    strong = macrocolumn.Constants(kappa=np.float32(14))
     found = contours.complete(image, contours.collinear_weights(), KEY, strong)
-    assert not found.edges.kept[43:52, 46].any()
-    assert found.found[43:52, 46].any()
+    assert not found.edges.kept[46:51, 47].any()
+    assert found.found[46:51, 47].any()
     assert not found.found[:40].any()
 
 
-def test_collinearity_emerges_from_a_folder_of_frames(tmp_path):
-    frames = [frame for seed in range(6) for frame in synthetic.arm(seed, 4, 64)]
+def test_a_slanting_contour_is_one_region_and_parts_two():
+    labels = linking.link([np.ones((19, 20)), np.ones((20, 19))], np.eye(20, dtype=bool))
+    y, x = np.indices((20, 20))
+    assert matched_accuracy(np.sign(y - x) + 1, labels) == 1
+
+
+def test_collinearity_and_inhibition_emerge_from_a_folder_of_frames(tmp_path):
     for seed in range(6):
         (tmp_path / str(seed)).mkdir()
-        for n in range(4):
-            Image.fromarray(np.uint8(255 * frames[4 * seed + n])).save(
-                tmp_path / f"{seed}/{8 + n}.png"
-            )
+        frames = synthetic.arm(seed, 3, 64)
+        for number, frame in enumerate(frames, 8):
+            Image.fromarray(np.uint8(255 * frame)).save(tmp_path / f"{seed}/{number}.png")
     weights = contours.watch([tmp_path / str(seed) for seed in range(6)])
     assert np.corrcoef(np.ravel(weights), np.ravel(contours.collinear_weights()))[0, 1] > 0.25
+    totals = np.sum(weights, (0, 1))
+    assert np.diag(totals).min() > 0 > np.diag(np.roll(totals, 4, 0)).mean()
     with pytest.raises(jaxbind.InputError, match="no edge moves"):
         contours.watch([[frames[0], frames[0]]])
 
@@ -143,4 +191,4 @@ def test_descent_learns_to_drop_edges_that_are_no_contours():
         activity = macrocolumn.run(start[0], weights, KEY)
         return activity[4, :, 0].mean() - activity[11, ::5, 4].mean()
 
-    assert lead(contours.descend(start, truth, 10)) > lead(0.5 * contours.collinear_weights())
+    assert lead(contours.descend(start, truth, 3)) > lead(0.5 * contours.collinear_weights())

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from jaxbind import io
 from jaxbind._checks import check_shape
+from jaxbind.dynamics import macrocolumn
 from jaxbind.errors import InputError
 from jaxbind.io import folders
 from jaxbind.io.files import PathLike
@@ -120,13 +121,15 @@ def _frames(sequence: PathLike | Sequence[PathLike | ArrayLike]) -> Iterator[np.
 
 def watch(
     sequences: PathLike | Sequence[PathLike | Sequence[PathLike | ArrayLike]],
+    constants: macrocolumn.Constants | None = None,
 ) -> Float[Array, "7 7 8 8"]:
     """Hebbian lateral weights from what moves in a folder of frames, or in a list of sequences.
 
     A sequence is a folder, in which 2.png comes before 10.png, or a list of files or arrays.
+    By default the network watches with κ = 1 and η = 0.02; more noise gives more inhibition.
     """
     several = [sequences] if isinstance(sequences, str | os.PathLike) else sequences
-    weights = network.hebbian_weights(map(_frames, several))
+    weights = network.hebbian_weights(map(_frames, several), constants or network.WATCHING)
     if not weights.any():
         raise InputError("no edge moves between the frames; there is nothing to learn from")
     return weights

@@ -21,6 +21,10 @@ from jaxbind.learning import hebbian
 SIDE = 7
 Weights = Float[Array, "7 7 8 8"]
 
+# Young weights are unreliable: they act weakly, so that they do not teach themselves. And the
+# rule lowers a weight by its source's activity, which in a loser is only what noise leaves it.
+WATCHING = macrocolumn.Constants(kappa=1.0, noise=0.02)
+
 
 class Contours(NamedTuple):
     """The edges that go in, and the minicolumns' activity that comes out."""
@@ -57,10 +61,14 @@ def collinear_weights() -> Weights:
 
 @jax.jit
 def _watch(
-    weights: Weights, seen: Array, frame: Array, following: Array, key: PRNGKeyArray
+    weights: Weights,
+    seen: Array,
+    frame: Array,
+    following: Array,
+    key: PRNGKeyArray,
+    constants: macrocolumn.Constants,
 ) -> tuple[Weights, Array]:
-    # Young weights are unreliable: they act weakly, so that they do not teach themselves.
-    contours = complete(frame, weights, key, macrocolumn.Constants(kappa=1.0))
+    contours = complete(frame, weights, key, constants)
     activity = contours.activity[..., :-1]
     chosen = contours.found & features.moving(lab(frame)[0], lab(following)[0])
     # ε falls with each orientation's experience, so that all frames weigh about alike.
@@ -69,12 +77,14 @@ def _watch(
     return hebbian.update(weights, activity, chosen, rate), seen
 
 
-def hebbian_weights(sequences: Iterable[Iterable[np.ndarray]]) -> Weights:
+def hebbian_weights(
+    sequences: Iterable[Iterable[np.ndarray]], constants: macrocolumn.Constants
+) -> Weights:
     """Hebbian weights from the moving edges in sequences of RGB frames."""
     weights, seen = jnp.zeros((SIDE, SIDE, ORIENTATIONS, ORIENTATIONS)), jnp.zeros(ORIENTATIONS)
     pairs = (pair for frames in sequences for pair in itertools.pairwise(frames))
     for number, pair in enumerate(pairs):
-        weights, seen = _watch(weights, seen, *pair, jax.random.key(number))
+        weights, seen = _watch(weights, seen, *pair, jax.random.key(number), constants)
     return weights
 
 
