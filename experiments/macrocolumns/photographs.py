@@ -15,6 +15,7 @@ parser.add_argument("data", type=Path, help="bsds500/val to tune, bsds500/test t
 parser.add_argument("--every", type=int, default=1, help="score every so-manieth photograph")
 parser.add_argument("--edge-thresholds", type=float, nargs="+", default=[0.14])
 parser.add_argument("--only", nargs="+", default=["learned", "published", "Canny", "Felzenszwalb"])
+parser.add_argument("--model", help="from train.py; by default the shipped one")
 args = parser.parse_args()
 
 
@@ -24,7 +25,7 @@ def results(name: str, rgb: np.ndarray) -> dict[str, np.ndarray]:
         return {name: feature.canny(color.rgb2gray(rgb), 2.0, 0.7, 0.88, use_quantiles=True)}
     if name == "Felzenszwalb":
         return {name: segmentation.felzenszwalb(rgb, 300, 0.8, 300)}
-    labels, edges = contours.segment(rgb, method=name)
+    labels, edges = contours.segment(rgb, args.model, method=name)
     thresholds = args.edge_thresholds if name == "learned" else [0.0]
     return {name: labels} | {f"{name}, edges > {t}": edges > t for t in thresholds}
 
