@@ -21,8 +21,9 @@ weights = {
     "simulated arm": contours.watch([synthetic.arm(seed, 2) for seed in range(24)]),
     "hand-set": contours.collinear_weights(),
 }
-figure, axes = plt.subplots(1, 3, figsize=(13, 4.7), layout="constrained")
-for panel, (name, each) in zip(axes, weights.items(), strict=True):
+figure, axes = plt.subplots(1, 2, figsize=(8.7, 4.7), layout="constrained")
+for panel, name in zip(axes, ("simulated arm", "hand-set"), strict=True):
+    each = weights[name]
     tiles = np.pad(each, ((0, 1), (0, 1), (0, 0), (0, 0)), constant_values=np.nan)
     limit = np.percentile(each, 98)
     panel.imshow(
