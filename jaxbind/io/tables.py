@@ -15,6 +15,7 @@ from jaxbind.io.files import PathLike, writing
 from jaxbind.io.images import Channels, Image, as_channels
 
 _AXIS_NAMES = {"T": "time", "Z": "depth"}
+_OUTER_COLUMNS = {"image": -3, "time": -2, "depth": -1, "scene": 1}
 _BATCH_TABLES = {
     "cells.csv": r"image,.*label,area_px,centre_y_px,centre_x_px,mean_intensity",
     "counts.csv": r"image,scene,cells,labels,error",
@@ -129,15 +130,15 @@ def _rows(path: Path) -> Iterator[csv.DictReader]:
 
 
 def _merged(headers: Iterable[Sequence[str]]) -> list[str]:
-    """Every title once, each after the one that it follows in its own table."""
+    """Every title once, each before the one that follows it in its own table."""
     titles: list[str] = []
     for header in dict.fromkeys(map(tuple, headers)):
-        place = 0
-        for title in header:
+        place = len(titles)
+        for title in reversed(header):
             if title not in titles:
                 titles.insert(place, title)
-            place = titles.index(title) + 1
-    return titles
+            place = titles.index(title)
+    return sorted(titles, key=lambda title: _OUTER_COLUMNS.get(title, 0))
 
 
 def _header(path: Path) -> Sequence[str]:
