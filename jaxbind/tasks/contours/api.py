@@ -17,7 +17,7 @@ from jaxbind import io
 from jaxbind._checks import check_shape
 from jaxbind.dynamics import macrocolumn
 from jaxbind.errors import InputError
-from jaxbind.io import folders
+from jaxbind.io import listing
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, resampling, storage
 from jaxbind.tasks.contours import linking, network, stages, superpixels
@@ -109,7 +109,7 @@ def _frames(sequence: PathLike | Sequence[PathLike | ArrayLike]) -> Iterator[np.
         return [part.zfill(20) for part in re.split(r"(\d+)", path.name)]
 
     if isinstance(sequence, str | os.PathLike):
-        sequence = sorted(folders.find_images([sequence]), key=naturally)
+        sequence = sorted(listing.find_images([sequence]), key=naturally)
     if len(sequence) < 2:
         raise InputError("a sequence needs at least two frames; give a list of sequences")
     shape = None
