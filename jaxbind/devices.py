@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, reshard
 from jaxtyping import PyTree
 
 __all__ = ["mesh", "sweep"]
@@ -22,18 +22,44 @@ def mesh(count: int | None = None) -> Mesh:
     return Mesh(np.array(available[:count]), ("devices",))
 
 
+def whole(tree: PyTree) -> PyTree:
+    """With a copy of each array on every device, where explicit sharding forbids to index it."""
+
+    def copied(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and any((sharding := jax.typeof(leaf).sharding).spec):
+            return reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
+        return leaf
+
+    return jax.tree.map(copied, tree)
+
+
 def split_over(
     over: Mesh, function: Callable[[PyTree], PyTree], batch: PyTree, combine: Callable[..., PyTree]
 ) -> PyTree:
-    """Call `function` on each device's share of the leading axis, then a collective like `psum`."""
-    arrays, rest = eqx.partition(batch, eqx.is_array)
+    """Call `function` on each device's share of the leading axis, then a collective like `psum`.
+
+    Bind its other arrays with `eqx.Partial`: on an explicit mesh JAX refuses a closure over them.
+    """
+    (bound, arrays), rest = eqx.partition((function, batch), eqx.is_array)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((bound, arrays))]
+    if any(each.explicit_axes for each in (get_abstract_mesh(), *meshes)):
+        arrays = reshard(arrays, NamedSharding(over, PartitionSpec(over.axis_names)))
+    else:
+        # Unless the caller's arrays need the explicit axes of `jax.make_mesh`, do without: along
+        # them JAX moves no data by itself, and the next call could not close over this result.
+        over = Mesh(over.devices, over.axis_names)
+
+    def on_device(*given: PyTree) -> PyTree:
+        function, share = eqx.combine(given, rest)
+        return combine(function(share), over.axis_names)
+
     return jax.shard_map(
-        lambda share: combine(function(eqx.combine(share, rest)), over.axis_names),
+        on_device,
         mesh=over,
-        in_specs=PartitionSpec(over.axis_names),
+        in_specs=(PartitionSpec(), PartitionSpec(over.axis_names)),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(arrays)
+    )(whole(bound), arrays)
 
 
 def lengthened(batch: PyTree, multiple: int) -> tuple[PyTree, int]:
@@ -45,7 +71,7 @@ def lengthened(batch: PyTree, multiple: int) -> tuple[PyTree, int]:
     ((length,),) = lengths
     if length % multiple:
         index = jnp.minimum(jnp.arange(length + -length % multiple), length - 1)
-        arrays = jax.tree.map(lambda leaf: leaf[index], arrays)
+        arrays = jax.tree.map(lambda leaf: leaf[index], whole(arrays))
     return eqx.combine(arrays, rest), length
 
 

@@ -53,6 +53,7 @@ def results(mesh):
     ]
 
 
-meshes = [devices.mesh()] + [None] * (jax.process_count() == 1)
+# The axes of `jax.make_mesh` are explicit, and those of our own mesh automatic.
+meshes = [devices.mesh()] if jax.process_count() > 1 else [jax.make_mesh((2, 4), ("a", "b")), None]
 found = [np.concatenate(jax.device_get(results(mesh))).tolist() for mesh in meshes]
 print(json.dumps([jax.device_count(), jax.process_count(), *found]))
