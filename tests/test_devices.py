@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ import numpy as np
 import pytest
 
 import jaxbind
-from jaxbind import clm, contours, oscillator, textures
+from jaxbind import clm, contours, metrics, oscillator, textures
 from jaxbind.interactions import Matrices, Stencil
 from jaxbind.learning import Example, PairConditions, fit
+from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.grouping import binding
 from jaxbind.tasks.contours import superpixels
 from jaxbind.tasks.textures import model as texture_model
@@ -69,6 +71,12 @@ def learning(method):
     return learn
 
 
+def merging_and_scoring(x):
+    layers = x.ravel().astype(int)
+    groups = clm.merge(Stencil(x[None], [(0, 2)]), layers, touching=Stencil.adjacent(x.shape))
+    return metrics.average_precision(metrics.count_matches(layers, groups.labels + 1))
+
+
 def oscillating(x):
     network = oscillator.Network(jnp.zeros((64, 64, 1), int), x[..., None], 64, x > 0)
     network, which = oscillator.focus(network, x, 2)
@@ -87,7 +95,8 @@ def our_textures(x):
 SOLVERS = clm.Projected(), clm.MeanField(), clm.LinearThreshold(), clm.Asynchronous()
 PROGRAMS = {
     **{type(solver).__name__: solving(solver) for solver in SOLVERS},
-    **{name: learning(name) for name in ("qco", "descent", "margin", "unrolled", "implicit")},
+    **{name: learning(name) for name in get_args(Method)},
+    "merge and AP": merging_and_scoring,
     "oscillator": oscillating,
     "macrocolumn": lambda x: contours.complete(colour(x), jnp.ones((7, 7, 8, 8)), KEY).found,
     "published textures": lambda x: textures.published(x, KEY).labels,

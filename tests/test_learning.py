@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from jaxbind import InputWarning
 from jaxbind.dynamics import clm
-from jaxbind.interactions import Angular, Constant, Dense, FullMatrix, Superposition
+from jaxbind.interactions import Angular, Constant, Dense, FullMatrix, Matrices, Superposition
 from jaxbind.learning import (
     Example,
     PairConditions,
@@ -56,10 +57,10 @@ def test_z_a_b_and_cost_equal_the_literal_equations():
     rng = np.random.default_rng(0)
     basis = Angular(jnp.array(rng.uniform(0, 6, (3, 3))), reach=3.0)
     labels = [0, 1, 1, 2, -1, 1, 2, 2, 0]
-    g = jax.vmap(lambda unit: basis.interaction(unit).to_dense(5))(jnp.eye(74))
+    g = jax.jit(jax.vmap(lambda unit: basis.interaction(unit).to_dense(5)))(jnp.eye(74))
     z = literal_z(np.asarray(g), labels, 5)
     example, conditions = Example(basis, np.array(labels), ground=True), PaperConditions(5)
-    rows = conditions(example)
+    rows = jax.device_get(jax.jit(lambda: conditions(example))())
     np.testing.assert_allclose(rows.z[0].T[rows.weights[0] > 0], z)
     moments = qco.moments(example, conditions)
     np.testing.assert_allclose(moments.a, z.T @ z)
@@ -114,7 +115,9 @@ def test_moments_add_and_vmap():
     one, two, three = (qco.moments(example, conditions) for example in examples)
     whole = qco.moments(stack(examples), conditions)
     np.testing.assert_allclose((one + two + three).a, whole.a, rtol=1e-5)
-    np.testing.assert_allclose((one + two + three).z, whole.z, rtol=1e-5)
+    np.testing.assert_allclose(
+        sum([one, 2 * two, np.float32(4) * three / 4 - two]).z, whole.z, rtol=1e-5
+    )
     each = jax.jit(jax.vmap(lambda example: fit(example, conditions)))(stack(examples))
     np.testing.assert_allclose(each[1], qco.solve(two), rtol=1e-2, atol=1e-3)
 
@@ -147,15 +150,15 @@ def test_learning_through_the_dynamics_repairs_a_bad_start(method):
         labels = clm.solve(held_out.basis.interaction(c), 4, KEY).labels
         return (np.equal.outer(labels, labels) == np.equal.outer(*[held_out.labels] * 2)).all()
 
-    training = Training(layers=4, solver=clm.MeanField(1.0))
     assert not right(start)
-    assert right(fit(examples, PairConditions(), method, start=start, training=training))
+    assert right(fit(examples, PairConditions(), method, start=start))
+    assert right(fit(examples, PairConditions(), method, start=0 * start))
 
 
 @pytest.mark.parametrize("through", ["qco", "hinge", "unrolled", "implicit"])
 def test_gradients_equal_finite_differences(through):
     with jax.enable_x64():
-        example, solver = clusters(0, 12), clm.MeanField(1.0, steps=300, tolerance=0.0)
+        example, solver = clusters(0, 12), clm.MeanField(0.7, 300, tolerance=1e-12, relative=True)
 
         def loss(c):
             if through == "qco":
@@ -164,10 +167,8 @@ def test_gradients_equal_finite_differences(through):
                 return fit(weighted, PaperConditions(4), ridge=0.5, prior=c).sum()
             if through == "hinge":
                 return losses.hinge_loss(c, example, PairConditions(), 1.0)
-            f = example.basis.interaction(c)
-            if through == "unrolled":
-                return losses.grouping_loss(clm.solve(f, 3, KEY, solver=solver).activity, example)
-            return losses.grouping_loss(losses.fixed_point(f, 3, KEY, solver=solver), example)
+            training = Training(layers=3, solver=solver, runs=1)
+            return losses.readout_loss(c, example, KEY, training, implicit=through == "implicit")[0]
 
         c, value = jnp.array([0.5, 1.0, 1.0, -0.8]), jax.jit(loss)
         slopes = [(value(c + step) - value(c - step)) / 2e-5 for step in 1e-5 * jnp.eye(4)]
@@ -179,7 +180,7 @@ def test_implicit_gradient_keeps_no_states():
     example = clusters(0)
 
     def kept(steps):
-        solver = clm.MeanField(steps=steps)
+        solver = clm.MeanField(steps=steps, tolerance=1.0)
         _, pull = jax.vjp(
             lambda c: losses.fixed_point(example.basis.interaction(c), 3, KEY, solver=solver),
             jnp.ones(4),
@@ -198,6 +199,69 @@ def test_grouping_loss_ignores_the_order_of_layers():
     )
 
 
+def test_reweighted_qco_reaches_the_minimum_of_the_squared_hinge():
+    examples, conditions = [clusters(0), clusters(1, 12)], PairConditions()
+    z = np.vstack([np.asarray(conditions(example).z[0].T, float) for example in examples])
+
+    def cost(c):
+        return np.sum(np.maximum(z @ c + 2, 0) ** 2) + 0.1 * np.sum((c - 1) ** 2)
+
+    options = {"margin": 2.0, "ridge": 0.1, "prior": np.ones(4)}
+    start, found = (fit(examples, conditions, m, **options) for m in ("qco", "reweighted"))
+    lowest = minimize(cost, np.asarray(start, float)).fun
+    assert cost(np.asarray(found)) < 1.001 * lowest < 0.95 * cost(np.asarray(start))
+
+
+def padded(example, size):
+    more = size - len(example.labels)
+    terms = [
+        np.pad(term.to_dense()[0], (0, more), constant_values=1) for term in example.basis.terms
+    ]
+    labels = np.pad(example.labels, (0, more), constant_values=-1)
+    return Example(Matrices(list(map(jnp.array, terms))), labels, strengths=1.0 * (labels >= 0))
+
+
+def test_a_list_of_unequal_examples_teaches_as_they_do_when_padded():
+    examples = [clusters(0, 21, 0.9), clusters(1, 24, 0.9)]
+    filled, cold = [padded(example, 30) for example in examples], np.zeros(4, int)
+    listed, stacked = (
+        fit(each, PairConditions(), "margin", start=cold, training=Training(8))
+        for each in (examples, stack(filled))
+    )
+    np.testing.assert_allclose(listed, stacked, atol=2e-3)
+    assert np.abs(listed).max() > 0.05
+    plain, with_padding = (losses.readout_loss(listed, x[0], KEY)[0] for x in (examples, filled))
+    np.testing.assert_allclose(plain, with_padding, rtol=1e-3)
+
+
+def test_runs_that_give_no_gradient_are_reported_with_their_cause():
+    example, one_group = clusters(0), jnp.array([0.0, 1.0, 0.0, 1.0])
+    for temperature, tolerance, fault, words in (
+        (1e4, 1e-3, "uniform", "temperature is too high"),
+        (1e-2, 1e-3, "saturated", "temperature is too low"),
+        (5.0, -1.0, "unsettled", "did not reach a fixed point"),
+    ):
+        solver = clm.MeanField(jnp.array(temperature), 10, tolerance=jnp.array(tolerance))
+        training = Training(solver=solver, runs=1)
+        with pytest.warns(InputWarning, match=words):
+            _, report = losses.readout_loss(one_group, example, KEY, training, implicit=True)
+        assert report.unsettled + report.uniform + report.saturated == getattr(report, fault) == 1
+    with pytest.warns(InputWarning, match="did not reach a fixed point in 10 steps"):
+        losses.fixed_point(example.basis.interaction(one_group), 3, KEY, solver=solver)
+
+
+def test_unlabelled_examples_do_not_pass_unseen():
+    example = clusters(0)
+    blank = Example(example.basis, np.full(24, -1))
+    with pytest.warns(InputWarning, match="no example has a label"):
+        fit(blank, PairConditions())
+    with pytest.warns(InputWarning, match="set no condition"):
+        fit(Example(example.basis, example.labels, weights=0.0), PairConditions())
+    with pytest.warns(InputWarning, match=r"examples \[1\] have no label"):
+        found = fit([example, blank], PairConditions())
+    np.testing.assert_allclose(found, fit(example, PairConditions()), rtol=1e-5)
+
+
 def test_bad_problems_say_what_to_change():
     example = clusters(0)
     twice = Example(Superposition([example.basis.terms[0]] * 2), example.labels)
@@ -207,6 +271,12 @@ def test_bad_problems_say_what_to_change():
         fit(example, PaperConditions(3))
     with pytest.raises(ValueError, match="labels"):
         Example(example.basis, np.zeros(5))
+    with pytest.raises(ValueError, match="labels must be whole numbers.*0.5"):
+        Example(example.basis, np.arange(24) / 2)
+    with pytest.raises(ValueError, match="weights must not be negative"):
+        Example(example.basis, example.labels, weights=-1)
+    with pytest.raises(ValueError, match="one number of terms"):
+        qco.moments(example, PairConditions()) + qco.moments(twice, PairConditions())
     with pytest.raises(ValueError, match="prior must have shape"):
         fit(example, PairConditions(), prior=np.ones(2))
     with pytest.raises(ValueError, match="method must be one of"):

@@ -9,13 +9,15 @@ from jaxbind.learning.conditions import (
     Rows,
     stack,
 )
-from jaxbind.learning.learners import Training, fit
+from jaxbind.learning.learners import fit
+from jaxbind.learning.settings import Report, Training
 
 __all__ = [
     "Conditions",
     "Example",
     "PairConditions",
     "PaperConditions",
+    "Report",
     "Rows",
     "Training",
     "correlation",

@@ -7,19 +7,21 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxbind._checks import check_finite, check_shape, known
+from jaxbind._checks import check_shape, check_whole, known, per_feature
 from jaxbind.interactions import Basis, Pairs
+from jaxbind.interactions.bases import size_of
 
 
 class Example(eqx.Module):
-    """One labelled pattern. Learners take many, stacked by `stack` or made under `jax.vmap`.
+    """One labelled pattern. Learners take many: listed, stacked, or made under `jax.vmap`.
 
     Args:
         basis: the basis interactions between this pattern's features.
-        labels: each feature's target layer; negative leaves it out.
-        strengths: the input h of each feature.
+        labels: each feature's target layer; negative sets no condition, though the feature still
+            takes part in the dynamics.
+        strengths: the input h of each feature. Padding has label −1 and strength 0.
         weights: how much each feature's conditions count.
         ground: whether label 0 is the ground, which is no group.
     """
@@ -39,15 +41,12 @@ class Example(eqx.Module):
         weights: ArrayLike = 1.0,
         ground: bool = False,
     ):
-        size = eqx.filter_eval_shape(lambda: basis.interaction(jnp.zeros(basis.count))).size
+        size = size_of(basis)
         check_shape(labels, (size,), "labels, one for each feature,")
-        for name, value in (("strengths", strengths), ("weights", weights)):
-            check_finite(value, name)
-            if jnp.ndim(value):
-                check_shape(value, (size,), name)
+        check_whole(labels, "labels")
         self.basis, self.labels, self.ground = basis, jnp.asarray(labels, int), ground
-        self.strengths = jnp.broadcast_to(jnp.asarray(strengths, float), size)
-        self.weights = jnp.broadcast_to(jnp.asarray(weights, float), size)
+        self.strengths = per_feature(strengths, size, "strengths")
+        self.weights = per_feature(weights, size, "weights")
 
     def target(self, layers: int) -> Float[Array, "n layers"]:
         """The target activity y of equation (3), times h."""
@@ -64,10 +63,39 @@ def stack(examples: Sequence[Example]) -> Example:
     sizes = sorted({example.labels.shape for example in examples})
     if len(sizes) != 1:
         raise ValueError(
-            f"examples must have one size to be stacked, not {sizes}: pad them with label -1, "
-            "or add up their qco.moments"
+            f"examples must have one size to be stacked, not {sizes}: give the learner their "
+            "list as it is, or pad them with label -1 and strength 0"
         )
     return stack_trees(examples)
+
+
+def stacks_of(examples: Example | Sequence[Example]) -> tuple[Example, ...]:
+    """Stacks of the examples that are alike in all but their values. A given stack stays one."""
+    listed = [examples] if isinstance(examples, Example) else list(examples)
+    if not listed or not all(isinstance(example, Example) for example in listed):
+        raise ValueError("examples must be an Example, or a list of one or more")
+    single = [example for example in listed if example.labels.ndim == 1]
+    forms = [_form(example) for example in single]
+    alike: dict[int, list[Example]] = {}
+    for form, example in zip(forms, single, strict=True):
+        alike.setdefault(forms.index(form), []).append(example)
+    given = [example for example in listed if example.labels.ndim > 1]
+    return *given, *(stack_trees(some) for some in alike.values())
+
+
+def _form(example: Example) -> tuple:
+    leaves, tree = jax.tree.flatten(example)
+    return tree, [leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+
+def take(stack: Example, index: ArrayLike) -> Example:
+    """One example of a stack."""
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, stack)
+
+
+def labelled(examples: Example) -> Bool[Array, "*examples"]:
+    """Whether each example has any label."""
+    return jnp.any(examples.labels >= 0, -1)
 
 
 class Rows(NamedTuple):

@@ -1,16 +1,19 @@
 """Quadratic consistency optimization: equations (10)–(12) of Wersing 2002."""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxbind import devices
-from jaxbind._checks import check_finite, check_shape, known
-from jaxbind.learning.conditions import Conditions, Example
+from jaxbind._checks import check_finite, check_shape, known, warn
+from jaxbind.learning.conditions import Conditions, Example, labelled, stacks_of, take
 
 __all__ = ["Moments", "moments", "solve"]
 
@@ -20,18 +23,33 @@ _REFINEMENTS = 4
 
 
 class Moments(eqx.Module):
-    """All that QCO keeps of its examples. The moments of more examples are added with `+`."""
+    """All that QCO keeps of its examples. Moments add, subtract and scale, and `sum` works."""
+
+    __array_ufunc__ = None  # makes NumPy leave `number * moments` to us
 
     a: Float[Array, "*batch k k"]  # A = Σ w Z Zᵀ
     z: Float[Array, "*batch k"]  # Σ w Z
     weight: Float[Array, "*batch"]  # Σ w: with unit weights, the number of conditions
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "Moments | int") -> "Moments":
+        if not isinstance(other, Moments):  # `sum` begins with 0
+            return self if isinstance(other, int) and other == 0 else NotImplemented
+        if len(counts := {np.shape(each.z)[-1] for each in (self, other)}) > 1:
+            raise ValueError(f"the bases must have one number of terms, not {sorted(counts)}")
         return jax.tree.map(jnp.add, self, other)
 
     def __mul__(self, factor: ArrayLike) -> "Moments":
         """The same conditions, weighing `factor` times more."""
         return jax.tree.map(lambda x: x * factor, self)
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        return self + other * -1 if isinstance(other, Moments) else NotImplemented
+
+    def __truediv__(self, divisor: ArrayLike) -> "Moments":
+        return self * (1 / divisor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def b(self, margin: ArrayLike) -> Float[Array, "*batch k"]:
         """B = 2κ Σ w Z."""
@@ -43,53 +61,72 @@ class Moments(eqx.Module):
         return jnp.sum(linear * coefficients) + margin**2 * self.weight
 
 
-@eqx.filter_jit
-def _accumulate(examples: Example, conditions: Conditions) -> Moments:
-    def of(example: Example) -> Moments:
-        z, weights = conditions(example)
-        weighted = z * weights[:, None]
-        blocks = jnp.einsum("bic,bjc->bij", weighted, z, precision=_HIGHEST)
-        return Moments(block_diag(*blocks), weighted.sum(2).ravel(), weights.sum())
+class Problem(NamedTuple):
+    """What a learner that iterates is given beside the examples."""
 
-    if examples.labels.ndim == 1:
-        return of(examples)
-    arrays, rest = eqx.partition(examples, eqx.is_array)
-    shapes = jax.eval_shape(
-        lambda x: of(eqx.combine(jax.tree.map(lambda y: y[0], x), rest)), arrays
-    )
-    zero = jax.tree.map(jnp.zeros_like, shapes)
+    moments: Moments
+    margin: Array
+    ridge: Array
+    prior: Float[Array, " k"]
+    start: Float[Array, " k"]
 
-    def add(total: Moments, one: Example) -> tuple[Moments, None]:
+
+def _over_stack(function: Callable[[Example], PyTree], stack: Example) -> PyTree:
+    stack, function = devices.whole(stack), eqx.filter_jit(function)  # traced once, used twice
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(take(stack, 0))))
+    arrays, rest = eqx.partition(stack, eqx.is_array)
+
+    def add(so_far: PyTree, one: Example) -> tuple[PyTree, None]:
         # Unlabelled examples, which pad a stack to a size already compiled, cost nothing.
-        labelled = jnp.any(one.labels >= 0)
-        return total + jax.lax.cond(
-            labelled, lambda: of(eqx.combine(one, rest)), lambda: zero
-        ), None
+        more = jax.lax.cond(labelled(one), lambda: function(eqx.combine(one, rest)), lambda: zero)
+        return so_far + more, None
 
     return jax.lax.scan(add, zero, arrays)[0]
 
 
+def _over_mesh(function: Callable[[Example], PyTree], stack: Example, mesh: Mesh) -> PyTree:
+    stack, count = devices.lengthened(stack, mesh.size)
+    labels = jnp.where(jnp.arange(len(stack.labels))[:, None] < count, stack.labels, -1)
+    stack = eqx.tree_at(lambda each: each.labels, stack, labels)
+    return devices.split_over(mesh, eqx.Partial(_over_stack, function), stack, jax.lax.psum)
+
+
+def total(
+    function: Callable[[Example], PyTree], stacks: Sequence[Example], mesh: Mesh | None
+) -> PyTree:
+    """The sum of `function` over all labelled examples, one at a time on each device."""
+    if mesh is None:
+        return sum(_over_stack(function, stack) for stack in stacks)
+    return sum(_over_mesh(function, stack, mesh) for stack in stacks)
+
+
+def _moments_of(conditions: Conditions, example: Example) -> Moments:
+    z, weights = conditions(example)
+    weighted = z * weights[:, None]
+    blocks = jnp.einsum("bic,bjc->bij", weighted, z, precision=_HIGHEST)
+    return Moments(block_diag(*blocks), weighted.sum(2).ravel(), weights.sum())
+
+
 @eqx.filter_jit
-def _accumulate_over(mesh: Mesh, examples: Example, conditions: Conditions) -> Moments:
-    examples, count = devices.lengthened(examples, mesh.size)
-    labels = jnp.where(jnp.arange(len(examples.labels))[:, None] < count, examples.labels, -1)
-    return devices.split_over(
-        mesh,
-        lambda share: _accumulate(share, conditions),
-        eqx.tree_at(lambda each: each.labels, examples, labels),
-        jax.lax.psum,
-    )
+def _accumulate(stack: Example, conditions: Conditions, mesh: Mesh | None) -> Moments:
+    return total(eqx.Partial(_moments_of, conditions), [stack], mesh)
 
 
-def moments(examples: Example, conditions: Conditions, *, mesh: Mesh | None = None) -> Moments:
-    """Sum A and B over one example or a stack. Only one example's rows are held at a time.
+def moments(
+    examples: Example | Sequence[Example], conditions: Conditions, *, mesh: Mesh | None = None
+) -> Moments:
+    """Sum A and B over an example, a stack, or a list of any sizes.
 
-    With a `mesh`, each of its devices sums a share of the stack.
+    Only one example's rows are held at a time. With a `mesh`, each of its devices sums a share.
     """
-    conditions.check(examples)
-    if mesh is None or examples.labels.ndim == 1:
-        return _accumulate(examples, conditions)
-    return _accumulate_over(mesh, examples, conditions)
+    stacks = stacks_of(examples)
+    for stack in stacks:
+        conditions.check(stack)
+    labels = [known(stack.labels) for stack in stacks]
+    if all(each is not None and (each < 0).all() for each in labels):
+        warn("no example has a label of 0 or more, so nothing is learned from them")
+    first, *others = (_accumulate(stack, conditions, mesh) for stack in stacks)
+    return sum(others, first)
 
 
 def factorise(moments: Moments, ridge: ArrayLike) -> tuple[Array, Array, Array]:
