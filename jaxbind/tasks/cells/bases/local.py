@@ -20,7 +20,7 @@ from jaxbind._traces import kept_jit
 from jaxbind.dynamics import clm
 from jaxbind.interactions import FigureGround, Rings
 from jaxbind.interactions.rings import PairTerms
-from jaxbind.learning import Example, PairConditions, PaperConditions
+from jaxbind.learning import Example, PairConditions, PaperConditions, Training
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.bases.base import CellBasis, Coefficients, Described, Labelled, Mask, Tile
 from jaxbind.tasks.cells.bases.stages import Patch, Stage, cut, gather, sample_size
@@ -149,9 +149,8 @@ class LocalBasis(CellBasis):
             PairConditions(jnp.array(self.settings.across)),
             keep,
         )
-        solver = clm.MeanField(temperature=2.0, steps=20)
         ridge = jnp.array(self.settings.pair_ridge)
-        return pixel, Stage(evidence, ridge, prior.pair, layers=5, solver=solver)
+        return pixel, Stage(evidence, ridge, prior.pair, layers=5, solver=Training().solver)
 
 
 @kept_jit
