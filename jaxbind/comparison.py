@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from matplotlib.figure import Figure
 
-from jaxbind.learning.conditions import stack_trees
 from jaxbind.learning.learners import Method
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
@@ -37,9 +35,10 @@ LEARNERS: dict[str, tuple[Method, bool]] = {
     "implicit": ("implicit", False),
     "qco+margin": ("margin", True),
     "qco+unrolled": ("unrolled", True),
+    "reweighted": ("reweighted", False),
 }
 _DIAMETER = 20.0
-_FACTORS = 0.2, 1.0, 5.0  # each learner's tries: on the ridge if it solves (12), else its rate
+_FACTORS = 0.2, 1.0, 5.0  # each learner's tries: on the ridge if it solves, else its rate
 
 
 class Trial(NamedTuple):
@@ -67,15 +66,15 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def _compile(learner: str, steps: int, *arguments: Any) -> Callable[..., Array]:
-    """The learner, vmapped over problems, their factors and their keys."""
+    """The learner, for a stage, a factor and a key."""
     method, warm = LEARNERS[learner]
 
     def learn(stage: Stage, factor: Array, key: PRNGKeyArray) -> Array:
-        if method in ("qco", "descent"):
+        if method in ("qco", "descent", "reweighted"):
             stage = dataclasses.replace(stage, ridge=stage.ridge * factor)
         return stage.learn(method, steps=steps, rate=0.03 * factor, cold=not warm, key=key)
 
-    return eqx.filter_jit(eqx.filter_vmap(learn)).lower(*arguments).compile()  # pyright: ignore
+    return eqx.filter_jit(learn).lower(*arguments).compile()  # pyright: ignore
 
 
 def compare(
@@ -86,11 +85,12 @@ def compare(
     seeds: int = 5,
     steps: int = 100,
     held_out: int = 8,
+    tune: bool = True,
 ) -> Iterator[Trial]:
     """Tune each learner on images of its own, then yield a trial for each number of images.
 
     Training images are 88 px wide and hold about 15 cells. `held_out` images of 104 px are scored
-    for each seed. Seeds run under one `vmap`.
+    for each seed. Without `tune`, each learner keeps its defaults.
     """
     prior = shipped("nuclei") if basis == "neural" else untaught(KINDS[basis].basis())
 
@@ -105,25 +105,24 @@ def compare(
             (mask, segment_plane(image, model, _DIAMETER)) for image, mask in images
         ).ap()
 
-    keys, ones = jax.random.split(jax.random.key(0), seeds), jnp.ones(seeds)
-    model, stage = pose(seeds, 4)
-    tuning, ready = stack_trees([stage] * seeds), {}
+    keys = jax.random.split(jax.random.key(0), seeds)
+    (model, stage), ready = pose(seeds, 4 if tune else 1), {}
     for learner in learners:
-        learn, compile_seconds = _timed(_compile, learner, steps, tuning, ones, keys)
-        batches = np.resize(_FACTORS, (-(-len(_FACTORS) // seeds), seeds))
-        tries = np.concatenate([learn(tuning, ones * factors, keys) for factors in batches])
-        scores = [ap50(model, jnp.asarray(found), seeds) for found in tries[: len(_FACTORS)]]
-        best = max((1, 0, 2), key=scores.__getitem__)  # a tie goes to the middle
-        ready[learner] = learn, compile_seconds, _FACTORS[best]
+        learn, compile_seconds = _timed(_compile, learner, steps, stage, np.float32(1), keys[0])
+        factor = 1.0
+        if tune:
+            tries = {each: learn(stage, np.float32(each), keys[0]) for each in _FACTORS}
+            factor = max(tries, key=lambda each: (ap50(model, tries[each], seeds), each == 1))
+        ready[learner] = learn, compile_seconds, factor
     for count in counts:
         posed, shared = _timed(lambda n: [pose(seed, n) for seed in range(seeds)], count)
-        stages = stack_trees([stage for _, stage in posed])
         for learner, (learn, compile_seconds, factor) in ready.items():
-            found, seconds = _timed(learn, stages, factor * ones, keys)
-            scores = [ap50(posed[seed][0], found[seed], seed) for seed in range(seeds)]
-            yield Trial(
-                basis, learner, count, scores, (shared + seconds) / seeds, compile_seconds, factor
-            )
+            scores, seconds = [], shared
+            for seed, (model, stage) in enumerate(posed):
+                found, own = _timed(learn, stage, np.float32(factor), keys[seed])
+                scores.append(ap50(model, found, seed))
+                seconds += own
+            yield Trial(basis, learner, count, scores, seconds / seeds, compile_seconds, factor)
 
 
 def plot(trials: Sequence[Trial]) -> Figure:

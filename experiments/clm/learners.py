@@ -10,6 +10,12 @@ from jaxbind import comparison
 
 SIZES = {
     "quick": {"counts": (1, 4), "seeds": 2, "steps": 10, "held_out": 1},
+    "defaults": {
+        "learners": ("qco", "reweighted", "margin", "unrolled", "implicit"),
+        "counts": (2,),
+        "seeds": 3,
+        "tune": False,
+    },
     "laptop": {"steps": 60, "held_out": 4},
     "full": {"steps": 300, "held_out": 16},
 }
@@ -39,8 +45,8 @@ for basis in args.bases:
 
 for basis in args.bases:
     for learner in comparison.LEARNERS:
-        own = [trial for trial in trials if (trial.basis, trial.learner) == (basis, learner)]
-        times = f"{own[1].seconds:.1f} | {own[1].compile_seconds:.0f}"
-        scores = " | ".join(f"{np.mean(t.ap50):.2f} ± {np.std(t.ap50):.2f}" for t in own)
-        print(f"| {basis} | {learner} | {scores} | {times} |")
+        if own := [trial for trial in trials if (trial.basis, trial.learner) == (basis, learner)]:
+            times = f"{own[0].seconds:.1f} | {own[0].compile_seconds:.0f}"
+            scores = " | ".join(f"{np.mean(t.ap50):.3f} ± {np.std(t.ap50):.3f}" for t in own)
+            print(f"| {basis} | {learner} | {scores} | {times} |")
 comparison.plot(trials).savefig(args.out / "learners.png", dpi=90)
