@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbind._checks import check_shape, known, per_feature
+from jaxbind._fusion import once
 from jaxbind.dynamics.driver import run
 from jaxbind.dynamics.groups import Groups, merge, split
 from jaxbind.dynamics.solvers import (
@@ -87,7 +88,8 @@ def consistent(
 def _excitation(interaction: Interaction, layers: int) -> Float[Array, "n layers"]:
     """A bound on each neuron's summed positive interactions."""
     totals = interaction.apply(jnp.ones((interaction.size, layers)))
-    return (interaction.magnitude()[:, None] + totals) / 2
+    # Fused with this, a maximum comes out as −∞ for a large matrix on a CPU (JAX 0.10.2).
+    return once(lambda: (interaction.magnitude()[:, None] + totals) / 2)
 
 
 def _check_coupling(interaction: Interaction, layers: int, coupling: ArrayLike) -> None:
