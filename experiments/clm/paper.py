@@ -78,19 +78,8 @@ as_published = report("The paper's, h = 1", literal, -np.inf)
 report("with the ground weakened", literal.at[1].mul(angular.GROUND_SHARE), -np.inf)
 report("and pair conditions", angular.stage(training, -np.inf, 0).learn("qco"), -np.inf)
 threshold = angular.darkest(training)
-stage = angular.stage(training, threshold, 0)
-learned = stage.learn("qco")
+learned = angular.stage(training, threshold, 0).learn("qco")
 ours = report("and h = 0 on dark pixels", learned, threshold)
-for margin in (5.0, 10.0, 20.0, 50.0, 100.0):
-    found = fit(
-        examples,
-        conditions,
-        margin=margin,
-        ridge=stage.ridge,
-        prior=margin * stage.prior,
-        moments=stage.evidence.moments,
-    )
-    report(f"κ = {margin:g}", found * stage.damping, threshold)
 
 figure, panels = plt.subplots(3, 8, figsize=(12, 4.8), layout="constrained")
 for column, (image, mask) in enumerate(lessons + tests[:6]):
