@@ -6,9 +6,11 @@ from scipy import ndimage
 from skimage import color
 
 import jaxbind
-from jaxbind import synthetic, textures
+from jaxbind import clm, synthetic, textures
 from jaxbind.features.colour import lab
 from jaxbind.features.gabor import gabor
+from jaxbind.features.texture import contrast_transfer
+from jaxbind.interactions import Dense
 from jaxbind.metrics import matched_accuracy
 from jaxbind.tasks.textures import slides
 
@@ -35,29 +37,49 @@ def test_lab_equals_scikit_image():
     np.testing.assert_allclose(np.moveaxis(jax.jit(lab)(rgb), 0, 2), color.rgb2lab(rgb), atol=0.03)
 
 
-def test_the_slides_interaction_entry_by_entry():
-    p = np.random.default_rng(0).standard_normal((1024, 4)) * [2, 1, 0.5, 0.2]
-    constants = textures.Constants(similarity=2.0, weight=0.5, exponent=3.0)
-    f = jax.jit(slides.interaction)(p, constants).matrix
-
-    def entry(r, s):
+@pytest.mark.parametrize("absolute", [False, True])
+def test_the_slides_interaction_entry_by_entry(absolute):
+    p = np.random.default_rng(0).standard_normal((16, 4)) * [2, 1, 0.5, 0.2]
+    constants = textures.Constants(2.0, 0.3, 0.5, inhibition=0.7, exponent=3.0, absolute=absolute)
+    expected = np.zeros((16, 16))
+    for r, s in np.ndindex(16, 16):
         d = np.sum((abs(p[r] - p[s]) / np.sqrt(p.std(0))) ** 3) ** (1 / 3)
-        apart = np.hypot(r // 32 - s // 32, r % 32 - s % 32) / 32
-        return np.exp(-(d**2) / 4) + 0.5 * np.exp(-(apart**2) / 0.15**2)
-
-    assert f[3, 70] - f[900, 41] == pytest.approx(entry(3, 70) - entry(900, 41), abs=1e-4)
-
-
-def test_the_published_model_sees_tilted_bars_apart_and_not_l_and_t():
-    images, truths = zip(
-        *(synthetic.stimuli()[name] for name in ("tilted bars", "L and T")), strict=True
+        apart = np.hypot(r // 4 - s // 4, r % 4 - s % 4) / 4
+        expected[r, s] = np.exp(-(d**2) / 2.0**2) + 0.5 * np.exp(-(apart**2) / 0.3**2)
+    expected -= 0.7 if absolute else 0.7 * expected.mean()
+    np.testing.assert_allclose(
+        jax.jit(slides.interaction)(p, constants).matrix, expected, atol=1e-5
     )
-    constants = textures.Constants(similarity=1.4, proximity=0.2, weight=2.0, inhibition=1.0)
-    found = jax.vmap(lambda x: textures.published(x, jax.random.key(0), constants))(
-        np.stack(images)
-    )
-    seen, unseen = map(matched_accuracy, truths, found.labels)
-    assert seen > 0.8 > unseen
+
+
+def test_the_contrast_transfer_falls_short_by_half_where_it_saturates():
+    found = contrast_transfer(np.array([[[0.001, 0.1, 100.0]]], np.float32), 2.0, 10.0)
+    np.testing.assert_allclose(found.ravel(), [0.001**2, 0.1**2 / 2, 0.1**2], rtol=1e-3)
+
+
+def test_the_published_model_parts_tilted_bars_and_sees_l_and_t_as_one():
+    displays, key = synthetic.stimuli(), jax.random.key(0)
+    (bars, square), (letters, _) = displays["tilted bars"], displays["L and T"]
+    bound = jax.vmap(lambda x: textures.published(x, key, textures.SEARCHED))
+    parted, whole = bound(np.stack([bars, letters])).labels
+    assert matched_accuracy(square, parted) > 0.85
+    assert matched_accuracy(0 * square, whole) > 0.95
+
+
+def test_the_slides_solver_settles_at_their_output_and_the_threshold_acts():
+    image, key = synthetic.stimuli()["tilted bars"][0][:32, :32], jax.random.key(0)
+    # So much inhibition that f is −k throughout: two layers then settle at J h / (2 J + k N).
+    constants = textures.Constants(1e-6, weight=0.0, inhibition=2.0, layers=2, absolute=True)
+    found = textures.published(image, key, constants, clm.Asynchronous(coupling=100.0, steps=30))
+    assert found.activity.sum(2).mean() == pytest.approx(200 / (200 + 2 * 1024), rel=0.02)
+    assert (found.labels == -1).all()
+
+
+def test_the_slides_solver_finds_its_own_coupling_for_1024_blocks():
+    left = np.arange(1024) < 700
+    f = Dense(np.float32(left[:, None] == left) - 0.2)
+    result = clm.solve(f, 2, jax.random.key(0), solver=clm.Asynchronous(steps=80))
+    assert matched_accuracy(1 * left, result.labels) == 1
 
 
 @pytest.mark.parametrize("regions", [1, 2, 5])

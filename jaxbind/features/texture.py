@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbind._fusion import once
 from jaxbind.features.filters import pool, smooth
@@ -11,14 +11,25 @@ from jaxbind.features.gabor import gabor
 STRIDE = 4  # px between the places that `statistics` describes
 
 
-def gabor_moments(image: Float[Array, "h w"], stride: int = 1) -> Float[Array, "30 h2 w2"]:
-    """The slides' μ and σ of 5 orientations × 3 scales. The frequencies, the square root as
-    contrast transfer and the pooling width of 10 px are ours: the slides give none."""
+def gabor_channels(image: Float[Array, "h w"], stride: int = 1) -> Float[Array, "15 h2 w2"]:
+    """The slides' 3 scales × 5 orientations. The frequencies are ours: the slides give none."""
     frequencies = 0.3, 0.15, 0.075
     responses = gabor(image, frequencies, 5, widths=[0.56 / f for f in frequencies], stride=stride)
-    channels = jnp.sqrt(jnp.abs(responses) + 1e-8).reshape(15, *responses.shape[2:])
-    mean = smooth(channels, 10 / stride)
-    return jnp.concatenate([mean, jnp.sqrt(smooth((channels - mean) ** 2, 10 / stride) + 1e-12)])
+    return jnp.abs(responses).reshape(15, *responses.shape[2:])
+
+
+def contrast_transfer(
+    channels: Float[Array, "k h w"], power: ArrayLike, saturation: ArrayLike
+) -> Float[Array, "k h w"]:
+    """c^power, which falls short by half at c = 1 / `saturation`, and levels off beyond."""
+    raised = (channels + 1e-8) ** power
+    return raised / (1 + saturation**power * raised)
+
+
+def local_moments(channels: Float[Array, "k h w"], width: ArrayLike) -> Float[Array, "2*k h w"]:
+    """The slides' μ and σ of each channel, under a Gaussian of that width."""
+    mean = smooth(channels, width)
+    return jnp.concatenate([mean, jnp.sqrt(smooth((channels - mean) ** 2, width) + 1e-12)])
 
 
 def principal_components(

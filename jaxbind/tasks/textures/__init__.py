@@ -3,6 +3,15 @@
 from jaxbind.tasks.textures.api import learn, segment
 from jaxbind.tasks.textures.batch import segment_files
 from jaxbind.tasks.textures.model import Model
-from jaxbind.tasks.textures.slides import Binding, Constants, published
+from jaxbind.tasks.textures.slides import SEARCHED, Binding, Constants, published
 
-__all__ = ["Binding", "Constants", "Model", "learn", "published", "segment", "segment_files"]
+__all__ = [
+    "SEARCHED",
+    "Binding",
+    "Constants",
+    "Model",
+    "learn",
+    "published",
+    "segment",
+    "segment_files",
+]
