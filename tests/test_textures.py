@@ -53,7 +53,7 @@ def test_the_slides_interaction_entry_by_entry(absolute):
 
 
 def test_the_contrast_transfer_falls_short_by_half_where_it_saturates():
-    found = contrast_transfer(np.array([[[0.001, 0.1, 100.0]]], np.float32), 2.0, 10.0)
+    found = jax.jit(contrast_transfer)(np.float32([[[0.001, 0.1, 100.0]]]), 2.0, 10.0)
     np.testing.assert_allclose(found.ravel(), [0.001**2, 0.1**2 / 2, 0.1**2], rtol=1e-3)
 
 

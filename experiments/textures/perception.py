@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
+import displays
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from skimage import data
 
 from jaxbind import clm, synthetic, textures
 from jaxbind.interactions import Constant, Dense, WithGround, cocircular
@@ -14,44 +14,30 @@ from jaxbind.metrics import matched_accuracy
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs"))
+parser.add_argument("--slow-seeds", type=int, default=1, help="of four, for the slides' solver")
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
-SEEDS, key = 4, jax.random.key(0)
-FOR_DISPLAYS = textures.Constants(similarity=1.4, proximity=0.2, weight=2.0, inhibition=1.0)
+key = jax.random.key(0)
 
-natural = [picture[::2, ::2] / 255 for picture in (data.brick(), data.grass(), data.gravel())]
-displays = [
-    synthetic.stimuli(seed) | {"natural": synthetic.mosaic(seed, textures=natural)}
-    for seed in range(SEEDS)
-]
-figure, axes = plt.subplots(6, 9, figsize=(15, 10.4), layout="constrained")
-print("| Display | All as one | Default constants | For displays | Their groups | Ours |")
-for column, name in zip(axes.T, displays[0], strict=False):
-    images, truths = (
-        np.stack(part) for part in zip(*(each[name] for each in displays), strict=True)
-    )
-    usual, bound = (
-        jax.vmap(textures.published, (0, None, None))(np.float32(images), key, constants)
-        for constants in (textures.Constants(), FOR_DISPLAYS)
-    )
-    default, right = (
-        np.mean(list(map(matched_accuracy, truths, x.labels))) for x in (usual, bound)
-    )
-    chance = np.mean([matched_accuracy(truth, 0 * truth) for truth in truths])
-    groups = np.mean(np.sum(np.mean(bound.activity, (1, 2)) > 0.02, 1))
-    ours = np.mean(
-        [matched_accuracy(t, textures.segment(i)) for i, t in zip(images, truths, strict=True)]
-    )
-    print(
-        f"| {name} | {chance:.2f} | {default:.2f} | {right:.2f} | {groups:.1f} | {ours:.2f} |",
-        flush=True,
-    )
+shown = [displays.as_seen(seed) for seed in displays.REPORTED]
+figure, axes = plt.subplots(3, 9, figsize=(15, 5.4), layout="constrained")
+print("| Display | All as one | Fast solver | The slides' | Blocks under h / 2 |")
+for column, name in zip(axes.T, shown[0], strict=False):
+    images, truths = zip(*(each[name] for each in shown), strict=True)
+    searched = [textures.published(image, key, textures.SEARCHED) for image in images]
+    literal = [
+        textures.published(image, key, textures.SEARCHED, clm.Asynchronous(steps=100))
+        for image in images[: args.slow_seeds]
+    ]
+    right = [np.mean([matched_accuracy(truth, 0 * truth) for truth in truths])]
+    for bindings in (searched, literal):
+        right.append(np.mean(list(map(matched_accuracy, truths, [x.labels for x in bindings]))))
+    weak = np.mean([binding.activity.max(2) <= 1 / 2 for binding in literal])
+    print(f"| {name} | {' | '.join(f'{x:.2f}' for x in right)} | {weak:.3f} |", flush=True)
     column[0].imshow(images[0], cmap="gray")
     column[0].set_title(name, fontsize=11)
-    column[1].imshow(bound.labels[0], cmap="tab10", vmin=0, vmax=9, interpolation="none")
-    layers = np.moveaxis(bound.activity[0], 2, 0)
-    for panel, layer in zip(column[2:], np.argsort(-layers.sum((1, 2))), strict=False):
-        panel.imshow(layers[layer], cmap="gray", vmin=0, vmax=1)
+    for panel, binding in zip(column[1:], (searched[0], literal[0]), strict=True):
+        panel.imshow(binding.labels + 1, cmap="tab20", vmin=0, vmax=10, interpolation="none")
 
 scores = []
 for seed in reversed(range(20)):
@@ -84,8 +70,6 @@ for panel in axes[2:, -1]:
     panel.axis("off")
 for panel in axes.flat:
     panel.set(xticks=[], yticks=[])
-for panel, name in zip(
-    axes[:, 0], ("display", "labels", *(f"layer {n}" for n in range(1, 5))), strict=True
-):
+for panel, name in zip(axes[:, 0], ("display", "fast solver", "slides' solver"), strict=True):
     panel.set_ylabel(name)
 figure.savefig(args.out / "perception.png", dpi=70)
