@@ -40,4 +40,4 @@ def test_winograds_gradients_are_the_direct_ones_and_lower_for_accelerators():
 
 def test_unfolding_undoes_folding():
     x = normal(3, 4, 6, 5)
-    np.testing.assert_array_equal(unfold(fold(x, 2)), x)
+    np.testing.assert_array_equal(unfold(fold(jax.numpy.asarray(x), 2)), x)

@@ -102,7 +102,10 @@ PROGRAMS = {
     "published textures": lambda x: textures.published(x, KEY).labels,
     "our textures": our_textures,
     "our contours": lambda x: superpixels._analyse(colour(x), jnp.ones((7, 7, 8, 8))),
-    "cell features": lambda x: jaxbind.load_model()._basis.describe(x, x > 0),
+    "nuclei's features": lambda x: jaxbind.load_model().cell_basis.features(x[None], x > 0),
+    "cells' features": lambda x: jaxbind.load_model("cells").cell_basis.features(
+        jnp.stack([x] * 3), x > 0
+    ),
     "cell grouping": lambda x: binding._bind_page(jnp.stack([x] * 20), x.astype(int)),
 }
 

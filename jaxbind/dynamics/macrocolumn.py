@@ -122,7 +122,7 @@ def _run(start: Array, weights: Array | None, key: Array, c: Constants) -> Array
 
     def noise_at(time: Array) -> Array:
         drawing = jax.random.fold_in(key, time.astype(int))
-        return c.noise * jax.random.normal(drawing, planes.shape)
+        return jax.random.normal(drawing, planes.shape) * c.noise
 
     def lateral_of(p: Array) -> Array:
         if weights is None:
@@ -137,7 +137,7 @@ def _run(start: Array, weights: Array | None, key: Array, c: Constants) -> Array
         dt = spans[n + 1] / c.ticks
 
         def tick(p: Array, since: Array) -> tuple[Array, None]:
-            nu = c.first_nu + (times[n] + since) / duration * (c.last_nu - c.first_nu)
+            nu = c.first_nu + (times[n] + since) / duration * jnp.subtract(c.last_nu, c.first_nu)
             drive = lateral + since * slope + noise
             return _tick(p, nu, jnp.asarray(c.rate), drive, dt), None
 

@@ -146,8 +146,9 @@ class Matrices(Basis):
             # Leading axes are left to `vmap`.
             check_shape(matrix, (*np.shape(matrix)[:-2], *np.shape(self.terms[0])[-1:] * 2), name)
             # What lies out of reach is never used, whatever it is.
-            masked = self.reach is not None and np.shape(self.reach) == np.shape(matrix)
-            check_symmetric(jnp.where(self.reach, matrix, 0) if masked else matrix, name)
+            if self.reach is not None and np.shape(self.reach) == np.shape(matrix):
+                matrix = jnp.where(self.reach, matrix, 0)
+            check_symmetric(matrix, name)
 
     @property
     def count(self) -> int:

@@ -26,7 +26,9 @@ class Training(eqx.Module):
     rate: ArrayLike = 0.03
     batch: int = eqx.field(static=True, default=2)
     layers: int = eqx.field(static=True, default=5)
-    solver: clm.MeanField = clm.MeanField(0.5, 20, tolerance=1e-3, damping=0.1, relative=True)
+    solver: clm.MeanField = clm.MeanField(
+        temperature=0.5, steps=20, tolerance=1e-3, damping=0.1, relative=True
+    )
     runs: int = eqx.field(static=True, default=2)
     solves: int = eqx.field(static=True, default=8)
 

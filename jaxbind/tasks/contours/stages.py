@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, Integer
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxbind.dynamics import clm
+from jaxbind.dynamics import clm, contraction
 from jaxbind.interactions import Dense, Links
 from jaxbind.learning import qco
-from jaxbind.tasks import merging
 from jaxbind.tasks.contours.superpixels import GROUPS, Graph, borders, totals
 
 # Each stage's inhibition: neighbours join where the learned f is above it. f is about 1 within
@@ -106,7 +105,7 @@ def group(
         joined = sparse.coo_array((np.ones(same.sum()), (a[same], b[same])), shape=(count, count))
         groups = connected_components(joined, directed=False)[1]
     areas = np.bincount(groups, graph.regions[:, 0])
-    owner = merging.owners(
+    owner = contraction.owners(
         groups[a],
         groups[b],
         weights,

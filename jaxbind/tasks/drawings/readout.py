@@ -5,7 +5,7 @@ from jaxtyping import Float, Integer
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from jaxbind.tasks import merging
+from jaxbind.dynamics import contraction
 from jaxbind.tasks.drawings.model import SLOTS, Scene
 
 SETTLING = 100  # steps
@@ -33,7 +33,7 @@ def objects(scene: Scene, activity: Float[np.ndarray, "steps n"]) -> Integer[np.
     rivals = present & present[other]
     ends = np.concatenate([first, one[rivals]]), np.concatenate([second, other[rivals]])
     weights = np.concatenate([weights, -5 * (1.3 - synchrony[one, other][rivals])])
-    owner = merging.owners(*ends, weights, np.ones(len(weights), bool), 1 * present, _FEWEST)
+    owner = contraction.owners(*ends, weights, np.ones(len(weights), bool), 1 * present, _FEWEST)
     sizes = np.bincount(owner, present)
     whole = (sizes >= min(_FEWEST, sizes.max()))[owner] & present
     return np.where(whole, np.searchsorted(np.unique(owner[whole]), owner), -1)

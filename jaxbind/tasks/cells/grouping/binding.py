@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Integer
 
 from jaxbind._traces import kept_jit
-from jaxbind.dynamics import clm
+from jaxbind.dynamics import clm, contraction
 from jaxbind.interactions import Stencil
-from jaxbind.tasks import merging
 from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph, components, within_pieces
 from jaxbind.tasks.cells.grouping.pages import Page, for_each, pack
 
@@ -65,7 +64,7 @@ def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarra
     offset, pixel = np.nonzero((others != own) & (graph.weights != 0))
     areas = np.bincount(own, minlength=groups.max() + 1)
     links = own[pixel], others[offset, pixel], graph.weights[offset, pixel]
-    owner = merging.owners(*links, np.isin(offset, _TOUCHING), areas, SMALLEST)
+    owner = contraction.owners(*links, np.isin(offset, _TOUCHING), areas, SMALLEST)
     return owner[groups]
 
 
