@@ -1,7 +1,6 @@
 """`learn`: what it holds back, which model it keeps, and the labels that people really draw."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pytest
@@ -99,13 +98,16 @@ def test_scores_come_from_labels_that_the_model_has_not_seen(monkeypatch):
     assert lines[0].startswith(f"Scores on {seen[1] - seen[0]} cells that were held back")
 
 
-def test_a_model_that_learned_nothing_useful_is_not_kept(monkeypatch):
+def test_a_model_that_learned_nothing_useful_is_not_kept(monkeypatch, tmp_path):
     def spoil(prior, *_):
         return dataclasses.replace(prior, pair_coefficients=-prior.pair_coefficients)
 
     monkeypatch.setattr(closed_form, "solve", spoil)
     model = jaxbind.learn(IMAGE, MASK, refine=0)
-    assert (model.pair_coefficients == jaxbind.load_model().pair_coefficients).all()
+    model.save(tmp_path / "m")
+    assert 15 < jaxbind.load_model(tmp_path / "m").diameter < 21
+    larger = ndimage.zoom(OTHER[:64, :64], 2)
+    assert (jaxbind.segment(larger, tmp_path / "m") == jaxbind.segment(larger)).all()
 
 
 def test_half_drawn_masks_are_noticed():
@@ -167,19 +169,15 @@ def test_a_file_wins_over_the_shipped_model_of_its_name(workspace):
     assert jaxbind.load_model("cells").cell_basis.most_channels == 1
 
 
-def grainy(seed):
-    """Rods that differ from their background in grain alone."""
-    mask = cell_shapes(seed, SHAPE, form="rods", diameter=16, density=0.4)
-    texture = np.random.default_rng(seed).normal(size=SHAPE)
-    return np.where(mask > 0, texture, ndimage.gaussian_filter(texture, 2)), mask
-
-
-def test_refinement_learns_what_the_closed_form_cannot():
-    image, mask = grainy(1)
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        models = [jaxbind.learn(*grainy(0), prior="nuclei", refine=steps) for steps in (0, 30)]
-    closed, refined = (ap(mask, jaxbind.segment(image, model)) for model in models)
-    assert refined > closed + 0.15
+def test_refinement_teaches_the_nuclei_network_packed_membranes():
+    masks = [cell_shapes(seed, SHAPE, form="packed", diameter=18, density=1) for seed in (0, 1)]
+    lesson, new = (micrograph(2, mask, "membrane")[..., 0] for mask in masks)
+    lines = []
+    model = jaxbind.learn(lesson, masks[0], prior="nuclei", refine=12, report=lines.append)
+    prior, closed, refined = (float(line.split()[-3]) for line in lines[1:4])
+    assert refined > max(prior, closed)
+    assert lines[-1].startswith("kept: refined")
+    assert ap(masks[1], jaxbind.segment(new, model)) >= 0.65
 
 
 def test_ctrl_c_saves_the_best_so_far(run, monkeypatch):
@@ -197,7 +195,7 @@ def test_ctrl_c_saves_the_best_so_far(run, monkeypatch):
     assert ap(tifffile.imread("masks/a_masks.tif"), jaxbind.segment("images/a.tif", "m")) >= 0.8
 
 
-@pytest.mark.parametrize(("seconds", "steps"), [(1000, 400), (50, 201), (1, 101)])
+@pytest.mark.parametrize(("seconds", "steps"), [(1000, 400), (50, 200), (1, 101)])
 def test_a_slow_machine_takes_fewer_steps_and_still_ends_the_schedule(seconds, steps, monkeypatch):
     rates = []
     monkeypatch.setattr(

@@ -22,6 +22,7 @@ from jaxbind.tasks.cells.networks.outputs import FeatureNetwork
 from jaxbind.tasks.cells.networks.size import NucleiSizer
 from jaxbind.tasks.cells.planes.plane import prepare
 from jaxbind.tasks.cells.planes.scaling import median_diameter
+from jaxbind.tasks.cells.segmenting import estimate_sizes
 from jaxbind.tasks.cells.training import sizes, targets, through
 from jaxbind.tasks.cells.training.crops import Source, pick
 from jaxbind.tasks.cells.training.loop import Descent, Draw, train
@@ -70,13 +71,14 @@ sizer = train(
 
 
 def finish(network: FeatureNetwork, name: str) -> CellModel:
-    """Solve for the coefficients on 50 of the images and for the classifier on 130; then save
+    """Solve for the coefficients on 50 of the images and for the classifier on all; then save
     and score the model."""
     path = args.out / f"{name}.safetensors"
     if not path.exists():
         trained = eqx.tree_at(lambda each: each.network, basis, network)
         model = calibration.solved(trained, sizer, sized[:: max(1, len(sized) // 50)])
-        calibration.judged(model, sized[:: max(1, len(sized) // 130)]).save(path)
+        estimated = [(x, mask, estimate_sizes(model, x).typical) for x, mask, _ in sized]
+        calibration.judged(model, estimated).save(path)
     model = as_model(path)
     score = score_labels((mask, jaxbind.segment(image, model)) for image, mask in validation)
     print(f"{path}, on {len(validation)} validation images:\n{score}", flush=True)

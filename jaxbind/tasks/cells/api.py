@@ -25,7 +25,7 @@ from jaxbind.tasks.cells.teaching.course import Lesson
 from jaxbind.tasks.cells.teaching.labelling import Labelling, Partial, Strokes, Whole
 from jaxbind.tasks.cells.teaching.teacher import Teacher
 
-_SECONDS = 52.0  # that `learn` takes by default, which leaves the command time to start and end
+_SECONDS = 53.0  # that `learn` takes by default, which leaves the command time to start and end
 
 
 def _check_choices(basis: str, method: str, refine: int | None, start: CellModel | None) -> None:
@@ -158,15 +158,20 @@ def learn(
     return model
 
 
+def check_options(model: CellModel, diameter: float | None, channel: int | None) -> None:
+    check_diameter(diameter)
+    if model.channels and channel is not None:
+        raise InputError(f"the model learned from channels {model.channels}; leave out --channel")
+
+
 def read_for(model: CellModel, source: Source, channel: int | None, stack: bool) -> Channels:
     """The channels of an image that the model reads."""
     if model.channels:
-        listed = " and ".join(map(str, model.channels))
-        if channel is not None:
-            raise InputError(f"the model learned from the channels {listed}; leave out --channel")
         image = read_channels(source, model.channels, stack=stack)
         if image.pixels.shape[-3] != len(model.channels):
-            raise InputError(f"the model learned from the channels {listed}, and needs them all")
+            raise InputError(
+                f"the model learned from channels {model.channels}, and needs them all"
+            )
         return image
     any_channels = model.cell_basis.most_channels > 1 and model.diameter is None
     if any_channels and channel is None:
@@ -189,8 +194,8 @@ def segment(
         image: a file or an array.
         model: a model, its file, or the name of a shipped one: `"nuclei"`, the default, or
             `"cells"`.
-        diameter: of a typical cell in pixels. By default a learned model uses that of its masks,
-            and a shipped one estimates it.
+        diameter: of a typical cell in pixels. By default a shipped model estimates it, and
+            a learned one uses that of its masks, unless its prior's estimate served them well.
         channel: see `jaxbind.io.read_image`; by default the model's. `"cells"` reads all
             that differ, up to three.
         stack: see `jaxbind.io.read_image`.
@@ -199,8 +204,8 @@ def segment(
     Raises:
         InputError: if the image or the model cannot be used.
     """
-    check_diameter(diameter)
     model = as_model(model)
+    check_options(model, diameter, channel)
     picture = read_for(model, image, channel, stack)
     labels = np.zeros(picture.shape, np.int32)
     planes = list(np.ndindex(picture.shape[:-2]))

@@ -12,7 +12,7 @@ from jaxbind.io.images import Channels
 from jaxbind.io.models import checksum
 from jaxbind.tasks import options
 from jaxbind.tasks.batch import Ended, Inputs, Job, Outcome, Report, as_list, process
-from jaxbind.tasks.cells.api import check_diameter, read_for, segment
+from jaxbind.tasks.cells.api import check_options, read_for, segment
 from jaxbind.tasks.cells.model import Model, as_model, contents
 
 
@@ -70,8 +70,8 @@ def segment_files(
         resume: skip an image if its results came from the same file, model and options.
         report: is given a line for each image as it ends.
     """
-    check_diameter(diameter)
     model, given = as_model(model), as_list(inputs)
+    check_options(model, diameter, channel)
     writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 

@@ -52,7 +52,7 @@ class Model(eqx.Module):
         pixel_coefficients: of the ground layer's self-coupling; for `angular`, the intensity
             below which a pixel is left out.
         pair_coefficients: of the lateral interaction; for `angular`, the paper's 74.
-        diameter: of a typical cell in pixels; None if it is estimated for each image.
+        diameter: of the typical cell that was learned from, in pixels; None in a shipped model.
         channel: the one that was learned from, in images that have several.
         channels: those that were learned from, if more than one.
         inverted: whether images are inverted for the basis, as their cells are dark.
@@ -80,7 +80,7 @@ class CellModel(Model):
 
     cell_basis: CellBasis = eqx.field(kw_only=True)
     judge: Judge = eqx.field(kw_only=True)
-    sizer: SizeNetwork | None = None
+    sizer: SizeNetwork | None = None  # if the size is estimated for each image
     # Files that do not say so were learned from images whose light was not levelled.
     levelled: bool = True
 
@@ -132,10 +132,11 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
     kind, channels = KINDS[name], tuple(settings.get("channels", ()))
     if len(channels) > kind.basis.most_channels or not all(isinstance(c, int) for c in channels):
         raise InputError("the model is damaged (its channels are impossible)")
+    estimates = diameter is None or any(key.startswith("sizer.") for key in arrays)
 
     def blank() -> tuple[CellBasis, dict[str, Any]]:
         basis = kind.basis()
-        return basis, _weights(basis.untaught(), kind.sizer(None) if diameter is None else None)
+        return basis, _weights(basis.untaught(), kind.sizer(None) if estimates else None)
 
     basis, weights = (storage.restore(arrays, like) for like in eqx.filter_eval_shape(blank))
     return CellModel(

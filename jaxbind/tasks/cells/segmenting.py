@@ -53,7 +53,7 @@ def segment_plane(
     grouper: Grouper = group,
     progress: bool = False,
 ) -> Integer[np.ndarray, "h w"]:
-    """Number the cells from 1. The diameter is by default the model's, or else estimated."""
+    """Number the cells from 1. By default the model knows or estimates the diameter."""
     if plane.blank:
         return np.zeros(plane.shape, np.int32)
     if plane.live != tiles.WHOLE:
@@ -74,7 +74,7 @@ def segment_plane(
         labels, ground = stitch(working, cover, cells_of, progress)
         return restore_figures(labels, ground, plane.shape)
 
-    if known := diameter or model.diameter:
+    if known := diameter or (None if model.sizer else model.diameter):
         return plane.real_cells(at(known))
     typical, other = estimate_sizes(model, plane)
     if other is None or not model.levelled:

@@ -29,6 +29,7 @@ TRAITS = (
     "at the edge",
     "small at the edge",
     "resolution",
+    "small and finely resolved",
 )
 _TYPICAL_AREA = np.pi * WORKING_DIAMETER**2 / 4
 _SPECK = 10  # px at working scale; a smaller group has too few pixels for its traits
@@ -81,6 +82,7 @@ def traits(groups: Groups, diameter: float) -> Float[np.ndarray, "labels traits"
         at_edge,
         at_edge * np.minimum(size, 0),
         np.full(count, resolution(diameter)),
+        resolution(diameter) * np.minimum(size, 0),
     ]
     return np.stack(columns, 1)
 

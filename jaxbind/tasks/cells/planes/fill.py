@@ -99,8 +99,10 @@ def find_fill(image: Real[np.ndarray, "h w"]) -> Region | None:
     rows, columns = (np.unique([*range(0, size, step), size - 1]) for size in image.shape)
     sample = image[np.ix_(rows, columns)]
     fill = _find(sample, lowest, highest)
+    if not fill.any():
+        return None
     live = sample[~widened(fill, _SEAM)]
-    if not fill.any() or not np.isfinite(live).any():
+    if not np.isfinite(live).any():
         return None
     low, high = np.nanpercentile(live.astype(float), [0.1, 90])
     levels = np.unique(sample[fill])

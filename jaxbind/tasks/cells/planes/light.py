@@ -15,9 +15,11 @@ Image = Float[np.ndarray, "h w"]
 
 _BLOCKS = 16  # along each side, whose darker pixels show the background
 _DEGREE = 4  # of the polynomial that is fitted to them
-_STEEP = 0.7  # the background's range over the cells', from which it is taken away
+_STEEP = 0.55, 0.8  # the background's range over the cells': none is taken away, and all
+_GOOD_FIT = 0.055  # of that range
 _CLIMB = 1.5  # how much steeper than its flank a saturated cell is taken to rise
-_GLARING = 5.0  # times brighter than all else
+_GLARING = 12.0  # times brighter than all else; the networks have learned to bear less
+_FEW = 5  # objects
 
 
 def _overview(image: Image, side: int = 512) -> tuple[Image, int]:
@@ -47,6 +49,25 @@ def _background(lows: Float[np.ndarray, "blocks blocks"]) -> Float[np.ndarray, "
     return fitted.reshape(_DEGREE + 1, -1)
 
 
+def _broad(
+    rest: Float[np.ndarray, "blocks blocks"], block: int
+) -> Float[np.ndarray, "blocks blocks"]:
+    """What the polynomial left of the light, such as a glow in a corner, without the cells.
+    They fill few blocks of 40 px or more, but whole clumps of smaller ones."""
+    if block >= 40:
+        return ndimage.median_filter(rest, 3, mode="nearest").astype(np.float32)
+    return ndimage.grey_opening(np.pad(rest, 4, mode="edge"), 5)[4:-4, 4:-4].astype(np.float32)
+
+
+def _interpolating(size: int, span: int) -> Float[np.ndarray, "size blocks"]:
+    """The weights of a cubic spline through the blocks, which cover `span` of `size` pixels."""
+    from scipy import interpolate  # slow to import, and rarely needed
+
+    places = (np.arange(size) + 0.5) * _BLOCKS / span - 0.5
+    spline = interpolate.CubicSpline(np.arange(_BLOCKS), np.eye(_BLOCKS), bc_type="natural")
+    return spline(places).astype(np.float32)
+
+
 def _flatten(image: Image) -> bool:
     """Take away a ramp or a glow that is as strong as the cells, in place; say if there was."""
     small, factor = _overview(image, 256)
@@ -67,12 +88,21 @@ def _flatten(image: Image) -> bool:
     fitted = np.matmul(*surface(lows.shape, lows.shape))
     rest = small - np.matmul(*surface(small.shape, small.shape))
     rise, cells = np.ptp(fitted), np.ptp(np.percentile(rest[::2, ::2], [1, 99.8]))
-    # A smooth surface fits light well, and one large cell or a colony badly.
-    if rise < _STEEP * cells or np.percentile(np.abs(lows - fitted), 70) > 0.04 * rise:
+    # A smooth surface fits light well, and a colony or one large cell badly. The share that is
+    # taken away changes gradually, so that like images are treated alike.
+    misfit = np.percentile(np.abs(lows - fitted), 70) / (rise + 1e-12)
+    good = _GOOD_FIT if min(image.shape) >= 256 else 0.6 * _GOOD_FIT
+    needed = np.interp(rise / (cells + 1e-12), _STEEP, (0, 1))
+    share = needed * np.interp(misfit, (good, 1.5 * good), (1, 0))
+    if share == 0:
         return False
-    down, across = surface(image.shape, tuple(factor * size for size in small.shape))
+    spans = tuple(factor * size for size in small.shape)
+    down, across = surface(image.shape, spans)
+    rows, columns = (_interpolating(*each) for each in zip(image.shape, spans, strict=True))
+    left = rows @ _broad(lows - fitted, min(spans) // _BLOCKS)
+    down, across = np.hstack([down, left]), np.vstack([across, columns.T])
     for start in range(0, len(image), 256):
-        image[start : start + 256] -= down[start : start + 256] @ across
+        image[start : start + 256] -= np.float32(share) * down[start : start + 256] @ across
     return True
 
 
@@ -89,6 +119,8 @@ def _restore_peaks(image: Image, noise: float) -> None:
         return
     darkest, middle = np.percentile(image[::3, ::3], [2, 50])
     if middle - darkest > 0.3 * (top - middle):  # it is a bright background that saturates
+        return
+    if ndimage.label(flat)[1] <= _FEW:  # pyright: ignore
         return
     first, second = (widened(flat, pixels) for pixels in (1, 2))
     flank, foot = image[first & ~flat], image[second & ~first]
@@ -107,10 +139,10 @@ def _dim_glare(image: Image, noise: float) -> None:
     level = float(np.median(smooth[::3, ::3]))
     height = smooth - level
     peak = float(height.max())
-    if peak <= 0 or np.mean(height > peak / _GLARING) > 0.06:
+    if peak <= 0 or np.mean(height > peak / 5) > 0.06:
         return
-    bright, count = ndimage.label(height > peak / _GLARING)  # pyright: ignore
-    if count > 5:
+    bright, count = ndimage.label(height > peak / 5)  # pyright: ignore
+    if count > _FEW:
         return
     covered = widened(bright > 0, 5)
     others = height[~covered]

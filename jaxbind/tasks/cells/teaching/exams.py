@@ -81,3 +81,13 @@ def examine(model: CellModel, studies: Sequence[Study], labelling: Labelling) ->
         groups = model.cell_basis.regroup(model.coefficients, study.described)
         answers.append(Answer(study, groups, labelling.match(study.described.mask, groups.labels)))
     return _judged(model, answers)
+
+
+def unanswered(model: CellModel, studies: Sequence[Study], labelling: Labelling) -> Exam:
+    """The exam of a model that has learned nothing yet, without the cost of running it."""
+    answers = []
+    for study in studies:
+        mask = study.described.mask
+        groups = Groups(np.zeros(mask.shape, np.int32), np.zeros(mask.shape, np.float32))
+        answers.append(Answer(study, groups, labelling.match(mask, groups.labels)))
+    return _judged(model, answers)

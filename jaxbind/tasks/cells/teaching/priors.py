@@ -4,11 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxbind.tasks.cells.grouping.judging import FixedRules
 from jaxbind.tasks.cells.model import SHIPPED, CellModel, shipped
 from jaxbind.tasks.cells.planes.scaling import check_diameter
+from jaxbind.tasks.cells.segmenting import estimate_sizes
 from jaxbind.tasks.cells.teaching.course import Course, Lesson, plan, study
-from jaxbind.tasks.cells.teaching.exams import Exam, examine
+from jaxbind.tasks.cells.teaching.exams import Exam, examine, unanswered
 from jaxbind.tasks.cells.teaching.labelling import Labelling
 
 _TRUSTED = 0.7  # AP50 from which a model knows these cells already
@@ -16,6 +19,7 @@ _SETTLED = 0.85  # AP50 of the nuclei model from which the other is not tried
 # What the nuclei model must be ahead by, in AP50, if it is trusted and if not. Where both have
 # much to learn, the generalist learns more.
 _LEAD = {True: -0.03, False: 0.1}
+_SIZE_ERROR = 1.35  # times too large or too small
 
 
 class Start(NamedTuple):
@@ -33,6 +37,13 @@ class Start(NamedTuple):
         return self.ap >= _TRUSTED
 
 
+def _reads_size(prior: CellModel, course: Course) -> bool:
+    """Whether its estimate agrees with the labels. Then it follows the next images' sizes
+    better than one diameter does."""
+    estimates = [estimate_sizes(prior, sheet.plane).typical for sheet in course.studied[:3]]
+    return bool(abs(np.mean(np.log(estimates)) - np.log(course.diameter)) < np.log(_SIZE_ERROR))
+
+
 def tried(
     name: str,
     prior: CellModel,
@@ -40,7 +51,7 @@ def tried(
     labelling: Labelling,
     diameter: float | None,
 ) -> Start:
-    basis = prior.cell_basis
+    basis, given = prior.cell_basis, diameter is not None
     if diameter is None:
         several = len(lessons[0].channels) > 1
         reader = prior if prior.sizer else shipped("cells" if several else "nuclei")
@@ -57,7 +68,12 @@ def tried(
         levelled=True,
     )
     studies = [study(basis, sheet) for sheet in course.studied]
-    return Start(name, course, examine(model, studies, labelling))
+    sit = examine if np.asarray(prior.pair_coefficients).any() else unanswered
+    start = Start(name, course, sit(model, studies, labelling))
+    if given or not (start.trusted and prior.sizer and _reads_size(prior, course)):
+        return start
+    estimating = dataclasses.replace(model, sizer=prior.sizer)
+    return start._replace(exam=start.exam._replace(model=estimating))
 
 
 def best_shipped(lessons: Sequence[Lesson], labelling: Labelling, diameter: float | None) -> Start:

@@ -19,9 +19,12 @@ from jaxbind.tasks.resampling import nearest
 
 STEPS = 400  # by default, unless time runs out first
 _LEAST_STEPS = 100  # however slow the machine is
+_COMPILING = 8.0  # s; a first step that takes longer has compiled
+_AFTER_COMPILING = 40.0  # s that are then left, so that a first run is no worse than the next
 _BATCH = 4
 _RATE = 1.5e-3
 _WARM = 0.03  # of the steps
+_SPREAD = 0.25  # of the logarithm of a crop's scale: other images' cells differ in size
 _FINEST = 2.0  # times the working scale: outlines finer than that teach nothing more
 
 
@@ -34,19 +37,20 @@ def _source(basis: NeuralBasis, sheet: Sheet) -> Source:
 def _draw(
     basis: NeuralBasis, sources: Sequence[Source], rng: np.random.Generator, step: int
 ) -> targets.Targets:
-    drawn = targets.draw_targets(rng, pick(rng, sources), staining.jitter)
+    stain = functools.partial(staining.reexpose, basis.exposure)
+    drawn = targets.draw_targets(rng, pick(rng, sources), stain, _SPREAD)
     return drawn._replace(image=basis.shown(np.asarray(drawn.image)))
 
 
 class Refinement:
-    """One run of `steps`, which can be paused. With `seconds`, it hurries to end within them."""
+    """One run of `steps`, which can be paused. With a `deadline`, in the seconds of
+    `time.perf_counter`, it moves through its schedule faster where it must."""
 
-    def __init__(self, prior: CellModel, steps: int, seconds: float = np.inf):
+    def __init__(self, prior: CellModel, steps: int, deadline: float = np.inf):
         assert isinstance(prior.cell_basis, NeuralBasis)
         self._prior, self._basis = prior, prior.cell_basis
-        self._state = begin(self._basis.network)
-        self._steps, self._seconds = steps, seconds
-        self.done, self.progress = 0, 0.0
+        self._state, self._steps = begin(self._basis.network), steps
+        self.deadline, self.done, self.progress = deadline, 0, 0.0
 
     @property
     def model(self) -> CellModel:
@@ -56,6 +60,16 @@ class Refinement:
         parts = {"pixel_coefficients": pixel, "pair_coefficients": pair, "cell_basis": basis}
         return dataclasses.replace(self._prior, **parts)
 
+    def _share(self, took: float) -> float:
+        """Of the schedule, for a step that took so many seconds."""
+        now = time.perf_counter()
+        if self.done == 0:
+            if took > _COMPILING:
+                self.deadline = max(self.deadline, now + _AFTER_COMPILING)
+            return 1 / self._steps
+        hurried = (1 - self.progress) * took / max(self.deadline - now + took, 1e-9)
+        return min(max(1 / self._steps, min(hurried, 1 / _LEAST_STEPS)), 1 - self.progress)
+
     def run(self, sheets: Sequence[Sheet], until: float, advance: Callable[[float], Any]) -> None:
         """Learn from these sheets until that share of the run is done, and tell each step's."""
         sources = [_source(self._basis, sheet) for sheet in sheets]
@@ -63,10 +77,8 @@ class Refinement:
         descent = Descent(targets.network_loss, draw, _BATCH)
         while self.progress < until - 1e-9:
             start = time.perf_counter()
-            rate = _RATE * pace(self.progress + 0.5 / self._steps, _WARM)
-            self._state, _ = descent.step(self._state, self.done, max(rate, 0.0))
-            # The first step may compile.
-            hurry = (time.perf_counter() - start) / self._seconds if self.done else 0
-            share = min(max(1 / self._steps, min(hurry, 1 / _LEAST_STEPS)), 1 - self.progress)
+            rate = _RATE * max(pace(self.progress + 0.5 / self._steps, _WARM), 0.0)
+            self._state, _ = descent.step(self._state, self.done, rate)
+            share = self._share(time.perf_counter() - start)
             self.done, self.progress = self.done + 1, self.progress + share
             advance(share)

@@ -20,6 +20,13 @@ from jaxbind.tasks.resampling import nearest
 
 _EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back labels too
 _GUESS_AT = 0.35  # of them, sparse labels are completed anew
+# The lead, in standard errors, that a model needs. Few cells are held back, so chance must not
+# unseat a prior that is known to be good, nor save one that is known to be poor.
+_OVER_TRUSTED = 1.5
+_SOLVED_OVER_POOR = -0.5
+_REFINED_OVER_POOR = -1.5
+_SOLVED_OVER_REFINED = 1.0
+_MOST_RESERVE = 15.0  # s
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -40,6 +47,7 @@ class Teacher:
         self._method: Method = method
         self._examined: Part = "held" if any(s.held.any() for s in start.course.studied) else "all"
         self._leader = _Candidate(start.name, start.exam, solved=False, refined=False)
+        self._solving = 0.0  # s
         self.best: CellModel = start.exam.model
 
     def _completed(self, exam: Exam, part: Part) -> list[Mask]:
@@ -50,12 +58,15 @@ class Teacher:
             masks.append(np.where(region(each, part), completed, -1))
         return masks
 
-    def _solve(self, exam: Exam, part: Part, guide: Exam | None = None) -> Exam:
+    def _solved(self, exam: Exam, part: Part, guide: Exam | None = None) -> CellModel:
         """Solve with the exam's model as the prior. `guide` completes the labels in its place."""
         masks = self._completed(guide or exam, part)
         pairs = zip(exam.studies, masks, strict=True)
         described = [each.described._replace(mask=mask) for each, mask in pairs]
-        model = closed_form.solve(exam.model, described, self._method)
+        return closed_form.solve(exam.model, described, self._method)
+
+    def _solve(self, exam: Exam, part: Part, guide: Exam | None = None) -> Exam:
+        model = self._solved(exam, part, guide)
         return examine(model, exam.studies, self._labelling).with_judge_taught(part)
 
     def _sheets(self, guide: Exam, part: Part) -> list[Sheet]:
@@ -89,32 +100,33 @@ class Teacher:
             self._report(f"Scores on the {count} learned from, too few to hold any back:")
         if has_prior:
             self._enter(self._leader, np.inf)
+        began = time.perf_counter()
         solved = self._solve(first, "open")
+        self._solving = time.perf_counter() - began
         if self._labelling.guessed:
             solved = self._solve(first, "open", guide=solved)
         else:
             doubts.check_all_drawn(first)
         name = "QCO" if self._method == "qco" else self._method
-        needed = self._needed() if has_prior else -np.inf
+        needed = self._needed(_SOLVED_OVER_POOR) if has_prior else -np.inf
         self._enter(_Candidate(name, solved, solved=True, refined=False), needed)
 
-    def _needed(self) -> float:
-        """Few cells are held back, so chance must not unseat a model that is known to be good,
-        nor save one that is known to be poor."""
-        return 1.5 if self._start.trusted else -0.5
+    def _needed(self, over_poor: float) -> float:
+        return _OVER_TRUSTED if self._start.trusted else over_poor
 
     def _compare_refined(self, refinement: Refinement) -> None:
         plain = self._examine_network(refinement)
         taught = plain.with_judge_taught("open")
-        needed = 1.5 if self._start.trusted else -1.5
+        needed = self._needed(_REFINED_OVER_POOR)
         self._enter(_Candidate("refined", taught, solved=False, refined=True), needed)
         again = _Candidate("refined, then QCO", self._solve(plain, "open"), True, refined=True)
-        self._enter(again, 1.0 if self._leader.refined else needed)
+        self._enter(again, _SOLVED_OVER_REFINED if self._leader.refined else needed)
 
     def refine(self, steps: int, deadline: float, progress: bool) -> None:
         """Train the network, and finish the winner. On Ctrl-C, what it has learned is compared."""
-        spare = deadline - time.perf_counter()
-        refinement = Refinement(self._start.exam.model, steps, max(spare, 1e-3))
+        # What is left to do beside the steps takes about as long as four closed forms.
+        reserve = min(4 * self._solving, _MOST_RESERVE)
+        refinement = Refinement(self._start.exam.model, steps, deadline - reserve)
         bar = tqdm(
             desc="refining", total=1.0, bar_format=_BAR, leave=False, disable=not progress or None
         )
@@ -128,23 +140,34 @@ class Teacher:
             except KeyboardInterrupt:
                 if refinement.done:
                     self._compare_refined(refinement)
+                doubts.check_finds_cells(self._leader.exam)
                 raise
             self._compare_refined(refinement)
             if self._leader.refined:
+                refinement.deadline += 0.6 * reserve
                 refinement.run(self._sheets(self._leader.exam, "all"), 1.0, bar.update)
-                self._finish(self._examine_network(refinement), f", {refinement.done} steps")
+                self._finish_refined(refinement)
             else:
                 self.finish()
 
-    def _finish(self, exam: Exam, detail: str = "") -> None:
-        """Give the winner the labels that were held back. `exam` is that of its network."""
+    def _finish_refined(self, refinement: Refinement) -> None:
+        exam = self._examine_network(refinement)
         if self._leader.solved:
             exam = self._solve(exam, "all", guide=self._leader.exam)
-        elif self._leader.refined:
+        else:
             exam = exam.with_judge_taught("all")
+        self._keep(exam, f", {refinement.done} steps")
+
+    def _keep(self, exam: Exam, detail: str = "") -> None:
         self._report(f"kept: {self._leader.name}{detail}")
         doubts.check_finds_cells(exam)
         self.best = exam.model
 
     def finish(self) -> None:
-        self._finish(self._start.exam)
+        """Give the closed form, if it won, the labels that were held back. They change its
+        groups little, so those are not formed again."""
+        exam = self._leader.exam
+        if self._leader.solved:
+            model = self._solved(self._start.exam, "all", guide=exam)
+            exam = exam._replace(model=model).with_judge_taught("all")
+        self._keep(exam)

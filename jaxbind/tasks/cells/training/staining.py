@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 from scipy import ndimage
 
+from jaxbind.tasks.cells.planes.plane import Exposure
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, three_channels
 
 Image = Float[np.ndarray, "h w"]
@@ -81,6 +82,19 @@ def jitter(
         noise = by * np.exp(rng.uniform(np.log(0.01), np.log(0.12)))
         channels = channels + float(noise) * _field(rng, mask.shape, rng.uniform(0.1, 0.8))
     return channels
+
+
+def reexpose(
+    exposure: Exposure, rng: np.random.Generator, channels: Channels, mask: Mask, diameter: float
+) -> Channels:
+    """`jitter`, and partly the exposure of an image that is all like this crop. A crowded field
+    has its median in the cells, and a sparse one in the background."""
+    if rng.random() < 0.5:
+        zero, span = np.array([exposure(channel) for channel in channels], np.float32).T
+        shift, stretch = rng.uniform(-0.3, 1.3), rng.uniform(0, 0.7)
+        span = np.clip(span, 0.3, 3) ** stretch
+        channels = (channels - shift * zero[:, None, None]) / span[:, None, None]
+    return jitter(rng, channels, mask, diameter)
 
 
 def scramble(rng: np.random.Generator, channels: Channels, mask: Mask, diameter: float) -> Channels:
