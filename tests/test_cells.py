@@ -65,13 +65,17 @@ def test_a_few_labelled_cells_teach_a_wider_outline(clean):
     assert ap(wider(MASK), labels, 0.75) > ap(wider(MASK), clean, 0.75) + 0.2
 
 
-def test_cells_that_the_network_doubts_are_kept_once_they_are_labelled():
+def test_cells_that_the_prior_doubts_are_kept_once_they_are_labelled():
     rods = [tissue(seed, (100, 20), diameter=9, density=0.2) for seed in range(3)]
     images, masks = ([x.repeat(5, 1) for x in kind] for kind in zip(*rods, strict=True))
-    model = jaxbind.learn(images, masks, prior="nuclei", refine=0)
-    strict = dataclasses.replace(model, judge=jaxbind.load_model().judge)
+    shipped = jaxbind.load_model()
+    constant, *others = shipped.judge.weights
+    sceptic = dataclasses.replace(shipped.judge, weights=(constant - 5, *others))
+    prior = dataclasses.replace(shipped, judge=sceptic)
+    model = jaxbind.learn(images, masks, prior=prior, refine=0)
+    strict = dataclasses.replace(model, judge=sceptic)
     found, fewer = ([jaxbind.segment(x, each) for x in images] for each in (model, strict))
-    assert jaxbind.score(masks, found).ap() > jaxbind.score(masks, fewer).ap()
+    assert jaxbind.score(masks, found).ap() > jaxbind.score(masks, fewer).ap() + 0.2
 
 
 def test_dark_cells_and_the_channel_are_remembered():
