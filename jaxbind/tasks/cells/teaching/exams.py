@@ -74,20 +74,18 @@ def _judged(model: CellModel, answers: list[Answer]) -> Exam:
     return Exam(model, answers, kept)
 
 
+def _groups(model: CellModel, study: Study) -> Groups:
+    """A model that has learned nothing yet finds none, and is not run."""
+    if np.asarray(model.pair_coefficients).any():
+        return model.cell_basis.regroup(model.coefficients, study.described)
+    shape = study.described.mask.shape
+    return Groups(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+
+
 def examine(model: CellModel, studies: Sequence[Study], labelling: Labelling) -> Exam:
     """`studies` must have been made with the model's basis."""
     answers = []
     for study in studies:
-        groups = model.cell_basis.regroup(model.coefficients, study.described)
+        groups = _groups(model, study)
         answers.append(Answer(study, groups, labelling.match(study.described.mask, groups.labels)))
-    return _judged(model, answers)
-
-
-def unanswered(model: CellModel, studies: Sequence[Study], labelling: Labelling) -> Exam:
-    """The exam of a model that has learned nothing yet, without the cost of running it."""
-    answers = []
-    for study in studies:
-        mask = study.described.mask
-        groups = Groups(np.zeros(mask.shape, np.int32), np.zeros(mask.shape, np.float32))
-        answers.append(Answer(study, groups, labelling.match(mask, groups.labels)))
     return _judged(model, answers)

@@ -11,7 +11,7 @@ from jaxbind.tasks.cells.model import SHIPPED, CellModel, shipped
 from jaxbind.tasks.cells.planes.scaling import check_diameter
 from jaxbind.tasks.cells.segmenting import estimate_sizes
 from jaxbind.tasks.cells.teaching.course import Course, Lesson, plan, study
-from jaxbind.tasks.cells.teaching.exams import Exam, examine, unanswered
+from jaxbind.tasks.cells.teaching.exams import Exam, examine
 from jaxbind.tasks.cells.teaching.labelling import Labelling
 
 _TRUSTED = 0.7  # AP50 from which a model knows these cells already
@@ -68,8 +68,7 @@ def tried(
         levelled=True,
     )
     studies = [study(basis, sheet) for sheet in course.studied]
-    sit = examine if np.asarray(prior.pair_coefficients).any() else unanswered
-    start = Start(name, course, sit(model, studies, labelling))
+    start = Start(name, course, examine(model, studies, labelling))
     if given or not (start.trusted and prior.sizer and _reads_size(prior, course)):
         return start
     estimating = dataclasses.replace(model, sizer=prior.sizer)
