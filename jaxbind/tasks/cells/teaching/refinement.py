@@ -37,7 +37,7 @@ def _source(basis: NeuralBasis, sheet: Sheet) -> Source:
 def _draw(
     basis: NeuralBasis, sources: Sequence[Source], rng: np.random.Generator, step: int
 ) -> targets.Targets:
-    stain = functools.partial(staining.reexpose, basis.exposure)
+    stain = functools.partial(staining.vary, basis.exposure)
     drawn = targets.draw_targets(rng, pick(rng, sources), stain, _SPREAD)
     return drawn._replace(image=basis.shown(np.asarray(drawn.image)))
 

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 from scipy import ndimage
 
+from jaxbind.tasks.cells.planes.brightness import from_median
 from jaxbind.tasks.cells.planes.plane import Exposure
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, three_channels
 
@@ -84,21 +85,28 @@ def jitter(
     return channels
 
 
-def reexpose(
+def reexpose(exposure: Exposure, rng: np.random.Generator, channels: Channels) -> Channels:
+    """Partly the exposure of an image that is all like this crop. A crowded field has its median
+    in the cells, and a sparse one in the background."""
+    zero, span = np.array([exposure(channel) for channel in channels], np.float32).T
+    shift, stretch = rng.uniform(-0.3, 1.3), rng.uniform(0, 0.7)
+    span = np.clip(span, 0.3, 3) ** stretch
+    return (channels - shift * zero[:, None, None]) / span[:, None, None]
+
+
+def vary(
     exposure: Exposure, rng: np.random.Generator, channels: Channels, mask: Mask, diameter: float
 ) -> Channels:
-    """`jitter`, and partly the exposure of an image that is all like this crop. A crowded field
-    has its median in the cells, and a sparse one in the background."""
+    """As another image of the same experiment might look."""
     if rng.random() < 0.5:
-        zero, span = np.array([exposure(channel) for channel in channels], np.float32).T
-        shift, stretch = rng.uniform(-0.3, 1.3), rng.uniform(0, 0.7)
-        span = np.clip(span, 0.3, 3) ** stretch
-        channels = (channels - shift * zero[:, None, None]) / span[:, None, None]
+        channels = reexpose(exposure, rng, channels)
     return jitter(rng, channels, mask, diameter)
 
 
 def scramble(rng: np.random.Generator, channels: Channels, mask: Mask, diameter: float) -> Channels:
     """The channels in any order and of either sign, as the generalist must take them."""
+    if rng.random() < 0.3:
+        channels = reexpose(from_median, rng, channels)
     channels = jitter(rng, rng.permutation(channels), mask, diameter, by=1.0)
     if rng.random() < 0.25:
         channels = -channels
