@@ -11,8 +11,9 @@ from jaxbind.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from jaxbind.dynamics import clm
     from jaxbind.metrics import Score, score
-    from jaxbind.tasks.cells.api import learn, segment
+    from jaxbind.tasks.cells.api import segment
     from jaxbind.tasks.cells.batch import segment_files
+    from jaxbind.tasks.cells.learn import learn
     from jaxbind.tasks.cells.model import Model, load_model
 
 __all__ = [
@@ -31,7 +32,7 @@ __all__ = [
 _HOMES = {
     "Model": "tasks.cells.model",
     "Score": "metrics",
-    "learn": "tasks.cells.api",
+    "learn": "tasks.cells.learn",
     "load_model": "tasks.cells.model",
     "score": "metrics",
     "segment": "tasks.cells.api",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import imagecodecs
 import numpy as np
 from jaxtyping import Integer, Real, UInt8
 from numpy.typing import ArrayLike
@@ -24,11 +25,17 @@ _COLOURS = np.array(
 
 
 def _shown(channel: np.ndarray) -> np.ndarray:
-    sample = channel.ravel()[:: 1 + channel.size // 300_000].astype(float)
+    sample = channel.ravel()[:: 1 + channel.size // 60_000].astype(float)
     sample = sample[np.isfinite(sample)]
     low, high = np.percentile(sample, [0.5, 99.9]) if sample.size else (0.0, 1.0)
-    grey = np.clip(np.nan_to_num((channel - low) / (high - low or 1)), 0, 1).astype(np.float32)
-    return (255 * grey**0.7).astype(np.uint8)
+
+    def grey(values: np.ndarray) -> np.ndarray:
+        shares = np.clip(np.nan_to_num((values - low) / (high - low or 1)), 0, 1)
+        return (255 * shares.astype(np.float32) ** 0.7).astype(np.uint8)
+
+    if channel.dtype in (np.uint8, np.uint16):  # fewer levels than pixels
+        return grey(np.arange(int(channel.max()) + 1)).take(channel)
+    return grey(channel)
 
 
 def outlines(
@@ -53,7 +60,10 @@ def _step(labels: np.ndarray) -> int:
 
 def write_picture(path: PathLike, picture: UInt8[np.ndarray, "h w *colour"]) -> None:
     with writing(path) as partial:
-        Image.fromarray(picture).save(partial, "PNG", compress_level=1)
+        # Nearly three times as fast as Pillow, which tries each filter on each row.
+        plain = imagecodecs.PNG.FILTER.NONE
+        encoded = imagecodecs.png_encode(np.ascontiguousarray(picture), level=1, filter=plain)
+        partial.write_bytes(encoded)
 
 
 def write_outlines(

@@ -92,6 +92,12 @@ class CellModel(Model):
     def coefficients(self) -> Coefficients:
         return Coefficients(self.pixel_coefficients, self.pair_coefficients)
 
+    @property
+    def thrifty(self) -> bool:
+        """Whether it may pass over what is dark, as only an untaught model of nuclei can know.
+        A file from before light was levelled keeps the slower way, and so its cells."""
+        return self.levelled and self.diameter is None and isinstance(self.cell_basis, NucleiBasis)
+
     def prepare(self, channels: Real[np.ndarray, "*channels h w"]) -> Plane:
         return prepare(channels, self.cell_basis.exposure, self.inverted, self.levelled)
 

@@ -1,16 +1,17 @@
 """From one plane of an image to its cells."""
 
 import numpy as np
-from jaxtyping import Integer
+from jaxtyping import Float, Integer
 from scipy import ndimage
 
+from jaxbind.tasks.cells.bases.base import Tile
 from jaxbind.tasks.cells.grouping.binding import Grouper, group
 from jaxbind.tasks.cells.grouping.graph import components
 from jaxbind.tasks.cells.grouping.judging import Groups, Judge
 from jaxbind.tasks.cells.grouping.stitching import join_sizes, stitch
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.networks.size import read_sizes
-from jaxbind.tasks.cells.planes import size, tiles
+from jaxbind.tasks.cells.planes import crowding, size, tiles
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.resampling import restore_figures
 
@@ -39,10 +40,42 @@ def cells_among(groups: Groups, judge: Judge, diameter: float) -> Groups:
 def estimate_sizes(model: CellModel, plane: Plane) -> size.Sizes:
     """Of the plane's cells, by the model's size network."""
 
-    def read(window: np.ndarray, inside: np.ndarray) -> np.ndarray:
-        return np.asarray(read_sizes(model.sizer, model.cell_basis.shown(window), inside))
+    def read(windows: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        shown = np.stack([model.cell_basis.shown(window) for window in windows])
+        return np.asarray(read_sizes(model.sizer, shown, inside))
 
-    return size.estimate_sizes(read, plane.pixels)
+    side = size.NARROW if model.thrifty else size.WIDE
+    return size.estimate_sizes(read, plane.pixels, side)
+
+
+def _cells_in(
+    working: Tile, model: CellModel, diameter: float, grouper: Grouper, progress: bool
+) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:
+    """Labels and ground coupling, tile by tile."""
+    basis = model.cell_basis
+
+    def cells_of(tile: Tile) -> Groups:
+        return cells_among(basis.groups(model.coefficients, tile, grouper), model.judge, diameter)
+
+    cover = tiles.cover(working.shape[1:], basis.tile, basis.margin)
+    return stitch(working, cover, cells_of, progress)
+
+
+def _at_size(
+    plane: Plane, model: CellModel, diameter: float, grouper: Grouper, progress: bool
+) -> Integer[np.ndarray, "h w"]:
+    working = model.cell_basis.at_scale(plane, diameter)
+    if not model.thrifty:
+        return restore_figures(*_cells_in(working, model, diameter, grouper, progress), plane.shape)
+    distances = crowding.distances(working)
+    zoom = crowding.best_zoom(distances)
+    if zoom != 1:
+        working = model.cell_basis.at_scale(plane, diameter, zoom)
+    shape = working.shape[1:]
+    kept = np.ix_(*map(crowding.kept, distances, (zoom, zoom), shape))
+    labels, ground = np.zeros(shape, np.int32), np.ones(shape, np.float32)
+    labels[kept], ground[kept] = _cells_in(working[:, *kept], model, diameter, grouper, progress)
+    return restore_figures(labels, ground, plane.shape)
 
 
 def segment_plane(
@@ -62,17 +95,9 @@ def segment_plane(
             live, model, diameter, grouper=grouper, progress=progress
         )
         return labels
-    basis = model.cell_basis
 
     def at(diameter: float) -> Integer[np.ndarray, "h w"]:
-        def cells_of(tile: np.ndarray) -> Groups:
-            groups = basis.groups(model.coefficients, tile, grouper)
-            return cells_among(groups, model.judge, diameter)
-
-        working = basis.at_scale(plane, diameter)
-        cover = tiles.cover(working.shape[1:], basis.tile, basis.margin)
-        labels, ground = stitch(working, cover, cells_of, progress)
-        return restore_figures(labels, ground, plane.shape)
+        return _at_size(plane, model, diameter, grouper, progress)
 
     if known := diameter or (None if model.sizer else model.diameter):
         return plane.real_cells(at(known))

@@ -36,12 +36,15 @@ def _bind_page(weights: Array, piece: Array) -> Array:
 def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
     """Run the CLM within each group. One with no inhibition has its lowest energy as it is."""
     own = groups.ravel()[graph.pixels]
-    within = np.where(graph.neighbours(groups) == own, np.maximum(-graph.weights, 0), 0)
-    inhibition = np.bincount(own, within.sum(0), minlength=1)
+    within = np.minimum(graph.weights, 0)
+    if groups is not graph.components:
+        within *= graph.neighbours(groups) == own
+    inhibition, places = np.bincount(own, -within.sum(0), minlength=1), graph.places()
     layers = groups * _LAYERS
 
     def run(page: Page) -> None:
-        weights = graph.weights.take(np.searchsorted(graph.pixels, page.source), 1, mode="clip")
+        page = page.trimmed()
+        weights = graph.weights.take(places[page.source], 1)
         chosen = np.asarray(_bind_page(weights, page.piece))
         layers.flat[page.source[page.core]] += chosen[page.core]
 

@@ -27,7 +27,14 @@ class Graph(NamedTuple):
         """The label at each offset from each pixel of the figure."""
         padded, (y, x) = np.pad(labels, max(RADII)), np.divmod(self.pixels, labels.shape[1])
         here = (y + max(RADII)) * padded.shape[1] + x + max(RADII)
-        return np.stack([padded.ravel()[here + v * padded.shape[1] + u] for v, u in OFFSETS])
+        shifts = np.array([v * padded.shape[1] + u for v, u in OFFSETS])
+        return padded.ravel().take(here + shifts[:, None], mode="clip")
+
+    def places(self) -> Integer[np.ndarray, " h*w"]:
+        """Each figure pixel's place in `pixels`."""
+        places = np.zeros(self.components.size, np.int32)
+        places[self.pixels] = np.arange(len(self.pixels))
+        return places
 
 
 def components(values: Shaped[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
@@ -58,13 +65,15 @@ def interactions(
 ) -> Graph:
     """Evaluate the learned interaction on the figure."""
     parts, pixels = components(figure), np.flatnonzero(figure)
-    weights = np.zeros((len(OFFSETS), len(pixels)), np.float32)
-    flat = features.reshape(len(features), -1)
+    graph = Graph(parts, pixels, np.zeros((len(OFFSETS), len(pixels)), np.float32))
+    flat, places = features.reshape(len(features), -1), graph.places()
 
     def weigh(page: Page) -> None:
-        shown = flat.take(page.source, 1)
+        shown, core = flat.take(page.source, 1), np.flatnonzero(page.core)
         on_page = np.asarray(_weigh_page(terms, coefficients, shown, page.piece))
-        weights[:, np.searchsorted(pixels, page.source[page.core])] = on_page[:, page.core]
+        target = places[page.source.ravel()[core]]
+        for row, found in zip(graph.weights, on_page, strict=True):
+            row[target] = found.take(core)
 
     for_each(weigh, pack(parts, boxes=True))
-    return Graph(parts, pixels, weights)
+    return graph

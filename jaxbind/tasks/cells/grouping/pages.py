@@ -20,9 +20,15 @@ _OPEN = 8  # pages that a piece is tried on
 
 
 class Page(NamedTuple):
-    source: Integer[np.ndarray, "side side"]  # the flat index of the image's pixel shown here
-    piece: Integer[np.ndarray, "side side"]  # numbers the pieces; 0 off their components
-    core: Bool[np.ndarray, "side side"]  # each pixel of a component is core on one page
+    source: Integer[np.ndarray, "rows side"]  # the flat index of the image's pixel shown here
+    piece: Integer[np.ndarray, "rows side"]  # numbers the pieces; 0 off their components
+    core: Bool[np.ndarray, "rows side"]  # each pixel of a component is core on one page
+
+    def trimmed(self) -> "Page":
+        """Without its empty thirds. Pages fill from the top."""
+        third = _SIDE // 3
+        thirds = np.flatnonzero(self.piece.any(1))[-1] // third + 1
+        return Page(*(part[: thirds * third] for part in self))
 
 
 def _blank() -> Page:
@@ -44,10 +50,10 @@ def _place(taken: list[int], shown: Bool[np.ndarray, "h w"]) -> tuple[int, int, 
     while not free:
         page += 1
         taken += [0] * (page == len(taken))
-        clashes = functools.reduce(operator.or_, (taken[page] >> block for block in blocks))
+        clashes = functools.reduce(operator.or_, map(taken[page].__rshift__, blocks))
         free = _corners(*shown.shape) & ~clashes
     first = (free & -free).bit_length() - 1
-    taken[page] |= sum(1 << block for block in blocks) << first
+    taken[page] |= sum(map((1).__lshift__, blocks)) << first
     return page, first // _BLOCKS * _STEP, first % _BLOCKS * _STEP
 
 

@@ -1,6 +1,6 @@
 """Estimate the typical cell's diameter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +10,13 @@ from scipy import ndimage
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, halve
 
-# For each block of a window: log-odds of a cell of readable size, and its log diameter.
+# For each block of each window: log-odds of a cell of readable size, and its log diameter.
 Reader = Callable[
-    [Float[np.ndarray, "c h w"], Bool[np.ndarray, "h w"]], Float[np.ndarray, "rows columns 2"]
+    [Float[np.ndarray, "n c h w"], Bool[np.ndarray, "n h w"]], Float[np.ndarray, "n rows columns 2"]
 ]
+NARROW, WIDE = 64, 128  # px; sides of a window
 _LEVELS = 4
-_WINDOW = 128
-_MOST_WINDOWS = 6  # at each level
+_MOST_WINDOWS = 6  # at each level, and in one call
 _UNLIKE = 2.0  # times larger or smaller; one scale serves cells that differ less
 _RIVAL = 0.15  # of the votes for the typical size
 _FIELD = 1536  # px; of a larger image, the brightest part of this size is read
@@ -32,6 +32,13 @@ def _sample(windows: list[np.ndarray]) -> list[tuple[int, float]]:
     return [(index, step / light[index]) for index in drawn]
 
 
+class _Window(NamedTuple):
+    pixels: Float[np.ndarray, "c side side"]
+    inside: Bool[np.ndarray, "side side"]
+    level: int  # how often the image was halved
+    weight: float
+
+
 class Sizes(NamedTuple):
     """Diameters in pixels."""
 
@@ -39,23 +46,33 @@ class Sizes(NamedTuple):
     other: float | None  # of a second kind of cell, if many are too unlike the typical one
 
 
-def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"]) -> Sizes:
+def _windows(image: Float[np.ndarray, "c h w"], side: int) -> Iterator[_Window]:
+    for level in range(_LEVELS):
+        windows = [image[:, *tile.window] for tile in tiles.cover(image.shape[1:], side, 0)]
+        for index, weight in _sample(windows):
+            # Between counting cells, 1, and counting their area, 4 ** level.
+            yield _Window(*tiles.pad(windows[index], [side]), level, weight * 3.0**level)
+        image = halve(image)
+
+
+def _votes(read: Reader, windows: list[_Window]) -> Iterator[Float[np.ndarray, "2 blocks"]]:
+    """Each block's log diameter, and its weight."""
+    for start in range(0, len(windows), _MOST_WINDOWS):
+        some = windows[start : start + _MOST_WINDOWS]
+        full = some + some[:1] * (_MOST_WINDOWS - len(some))
+        found = read(np.stack([w.pixels for w in full]), np.stack([w.inside for w in full]))
+        for window, blocks in zip(some, found, strict=False):
+            step = len(window.inside) // len(blocks)
+            odds, size = blocks[window.inside[::step, ::step]].T
+            vote = window.weight / (1 + np.exp(-np.clip(odds, -20, 20))) ** 3
+            yield np.stack([size + window.level * np.log(2), vote])
+
+
+def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"], side: int = WIDE) -> Sizes:
     """Blocks of the exposed image vote at four resolutions; the best-backed size wins."""
     fields = (image[:, *tile.window] for tile in tiles.cover(image.shape[1:], _FIELD, 0))
     image = max(fields, key=lambda field: np.count_nonzero(np.abs(field) > 0.3))
-    sizes, votes = [], []
-    for level in range(_LEVELS):
-        windows = [image[:, *tile.window] for tile in tiles.cover(image.shape[1:], _WINDOW, 0)]
-        for index, weight in _sample(windows):
-            padded, inside = tiles.pad(windows[index], [_WINDOW])
-            blocks = np.asarray(read(padded, inside))
-            step = _WINDOW // len(blocks)
-            odds, size = blocks[inside[::step, ::step]].T
-            sizes.append(size + level * np.log(2))
-            # Between counting cells, 1, and counting their area, 4 ** level.
-            votes.append(weight * 3.0**level / (1 + np.exp(-np.clip(odds, -20, 20))) ** 3)
-        image = halve(image)
-    sizes, votes = np.concatenate(sizes), np.concatenate(votes)
+    sizes, votes = np.concatenate(list(_votes(read, list(_windows(image, side)))), 1)
     backing, edges = np.histogram(sizes, 100, (-1.5, 3.0), weights=votes)
     backing, edges = ndimage.gaussian_filter1d(backing, 4), edges[:-1]
 
