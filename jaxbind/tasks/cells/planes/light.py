@@ -3,6 +3,8 @@
 Each acts only where it is plainly needed, and leaves an ordinary image as it is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -10,6 +12,7 @@ from scipy import ndimage
 from jaxbind.tasks.cells.planes.blanks import is_blank
 from jaxbind.tasks.cells.planes.fill import Region, live_box, widened
 from jaxbind.tasks.cells.planes.scaling import halve
+from jaxbind.tasks.resampling import nearest
 
 Image = Float[np.ndarray, "h w"]
 
@@ -20,6 +23,14 @@ _GOOD_FIT = 0.055  # of that range
 _CLIMB = 1.5  # how much steeper than its flank a saturated cell is taken to rise
 _GLARING = 12.0  # times brighter than all else; the networks have learned to bear less
 _FEW = 5  # objects
+_THIN = 4.0  # times as long as wide: a fibre, and no mitotic figure
+_BLENDS = 8
+
+
+class Glare(NamedTuple):
+    background: float
+    typical: float  # the height of the other objects above it
+    fibres: Region | None
 
 
 def _overview(image: Image, side: int = 512) -> tuple[Image, int]:
@@ -132,39 +143,66 @@ def _restore_peaks(image: Image, noise: float) -> None:
     image += flat * ndimage.gaussian_filter(_CLIMB * slope * reach * np.tanh(depth / reach), 0.8)
 
 
-def _dim_glare(image: Image, noise: float) -> None:
-    """Dim a fibre, a speck or a few dying cells that are far brighter than many other objects."""
+def _glare(image: Image, noise: float) -> Glare | None:
+    """A fibre, a speck or a few dying cells that are far brighter than many other objects."""
     small, factor = _overview(image)
     smooth = ndimage.uniform_filter(small, 3)
     level = float(np.median(smooth[::3, ::3]))
     height = smooth - level
     peak = float(height.max())
     if peak <= 0 or np.mean(height > peak / 5) > 0.06:
-        return
+        return None
     bright, count = ndimage.label(height > peak / 5)  # pyright: ignore
     if count > _FEW:
-        return
+        return None
     covered = widened(bright > 0, 5)
     others = height[~covered]
     typical = float(np.percentile(others[::3], 99.5)) if others.size > 300 else 0.0
     if typical < 2 * noise / factor or peak < _GLARING * typical:
-        return
+        return None
     objects, _ = ndimage.label(height > 0.4 * typical)  # pyright: ignore
     areas = np.bincount(objects.ravel())
     areas[[0, *np.unique(objects[covered])]] = 0
     areas = areas[areas >= 20]
     if len(areas) < 3 * count or areas.sum() < 1.5 * np.count_nonzero(height > peak / 2):
-        return
+        return None
     # Beside one true cell, the blobs of smoothed noise look like many faint objects.
     patched = np.where(covered, np.roll(small, np.array(small.shape) // 2, (0, 1)), small)
-    if not is_blank(patched, noise / factor):
-        glaring = image > level + typical
-        image[glaring] = level + typical * (1 + 0.3 * np.log((image[glaring] - level) / typical))
+    if is_blank(patched, noise / factor):
+        return None
+    thin = [number for number in range(1, count + 1) if _is_thin(bright == number)]
+    fibres = widened(np.isin(bright, thin), 4) & (height > typical)
+    fibres = nearest(fibres, image.shape) if fibres.any() else None
+    return Glare(level, typical, fibres)
 
 
-def level(image: Image, noise: float, fill: Region | None) -> None:
-    """Level the image in place."""
+def _is_thin(region: Region) -> bool:
+    """Whether it is many times as long as it is wide, though it be curved."""
+    width = 2 * np.max(np.asarray(ndimage.distance_transform_edt(region)))
+    return bool(np.count_nonzero(region) > _THIN * width**2)
+
+
+def _paint_over(image: Image, gap: Region) -> None:
+    """Fill a narrow gap from its two sides, in place."""
+    box = ndimage.find_objects(widened(gap, 8).view(np.uint8))[0]
+    part, gap = image[box], widened(gap[box], 1)
+    sides = ndimage.distance_transform_edt(gap, return_distances=False, return_indices=True)
+    part[:] = part[tuple(np.asarray(sides))]
+    for _ in range(_BLENDS):
+        part[gap] = ndimage.uniform_filter(part, 3)[gap]
+
+
+def level(image: Image, noise: float, fill: Region | None) -> Image:
+    """Level the image in place, and return what is to set its scale.
+
+    A glaring cell stays as it is in the image: dimmed, it would merge with its halo.
+    """
     _restore_peaks(image, noise)
     if _flatten(image[live_box(fill)]) and fill is not None:
         image[fill] = np.median(image[~fill])
-    _dim_glare(image, noise)
+    glare = _glare(image, noise)
+    if glare is None:
+        return image
+    if glare.fibres is not None:
+        _paint_over(image, glare.fibres)
+    return np.minimum(image, glare.background + 1.2 * glare.typical)

@@ -68,10 +68,9 @@ def prepare(
     images, noises, boxes, blank = [], [], [], True
     for channel in channels.reshape(-1, *channels.shape[-2:]):
         image, noise, fill = repair(channel, inverted)
-        if levelled:
-            level(image, noise, fill)
+        guide = level(image, noise, fill) if levelled else image
         live = live_box(fill)
-        zero, span = exposure(image[live])
+        zero, span = exposure(guide[live])
         image -= zero
         image /= span or np.inf
         images.append(image)
