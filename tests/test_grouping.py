@@ -51,12 +51,10 @@ def test_pages_hold_each_pixel_once_with_its_neighbours(parts, boxes):
 
 
 def test_cells_across_seams_are_whole_and_counted_once():
-    def cells_of(tile):
-        return measure.label(tile[0].astype(int)), np.where(tile[0] > 0, -1.0, 1.0)
+    def cells_in(window):
+        return measure.label(CROWD[window]), np.where(CROWD[window] > 0, -1.0, 1.0)
 
-    labels, _ = segmenting.stitch(
-        CROWD[None] * 1.0, tiles.cover(CROWD.shape, 90, 32), cells_of, False
-    )
+    labels, _ = segmenting.stitch(CROWD.shape, tiles.cover(CROWD.shape, 90, 32), cells_in)
     assert score_labels([(measure.label(CROWD), labels)]).ap(0.9) == 1
 
 

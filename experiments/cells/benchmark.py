@@ -227,13 +227,14 @@ def large() -> None:
         command(f"{side}² px", "segment", work / "large.tif", "--out", work / "out")
     image, model = jaxbind.synthetic.tissue(1, (600, 600), diameter=18)[0], jaxbind.load_model()
 
-    def cells_of(tile: np.ndarray) -> segmenting.Groups:
-        groups = model.cell_basis.groups(model.coefficients, tile)
+    plane = prepare(image)
+
+    def cells_in(window: tiles.Window) -> segmenting.Groups:
+        groups = model.cell_basis.groups(model.coefficients, plane.pixels[:, *window])
         return segmenting.cells_among(groups, model.judge, 18.0)
 
     def through(side: int) -> np.ndarray:
-        plane = prepare(image)
-        return stitch(plane.pixels, tiles.cover(plane.shape, side), cells_of)[0]
+        return stitch(plane.shape, tiles.cover(plane.shape, side), cells_in)[0]
 
     print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")
 

@@ -1,6 +1,6 @@
 """Simulated images with their true groups."""
 
-from jaxbind.synthetic.cells import FORMS, LOOKS, cell_shapes, micrograph, tissue
+from jaxbind.synthetic.cells import FORMS, LOOKS, cell_shapes, micrograph, tissue, volume
 from jaxbind.synthetic.curves import outlines
 from jaxbind.synthetic.displays import contour_in_clutter, stimuli
 from jaxbind.synthetic.motion import arm
@@ -18,4 +18,5 @@ __all__ = [
     "stimuli",
     "texture",
     "tissue",
+    "volume",
 ]

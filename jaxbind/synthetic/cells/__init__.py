@@ -3,5 +3,6 @@
 from jaxbind.synthetic.cells.microscope import LOOKS, micrograph
 from jaxbind.synthetic.cells.plain import tissue
 from jaxbind.synthetic.cells.shapes import FORMS, cell_shapes
+from jaxbind.synthetic.cells.volumes import volume
 
-__all__ = ["FORMS", "LOOKS", "cell_shapes", "micrograph", "tissue"]
+__all__ = ["FORMS", "LOOKS", "cell_shapes", "micrograph", "tissue", "volume"]

@@ -22,6 +22,7 @@ from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules, Judge
 from jaxbind.tasks.cells.networks.size import GeneralSizer, NucleiSizer, SizeNetwork
 from jaxbind.tasks.cells.planes.plane import Plane, prepare
+from jaxbind.tasks.cells.volumes.depth import Depth, blank_depth
 
 BasisName = Literal["angular", "filters", "neural"]
 
@@ -81,6 +82,7 @@ class CellModel(Model):
     cell_basis: CellBasis = eqx.field(kw_only=True)
     judge: Judge = eqx.field(kw_only=True)
     sizer: SizeNetwork | None = None  # if the size is estimated for each image
+    depth: Depth | None = None
     # Files that do not say so were learned from images whose light was not levelled.
     levelled: bool = True
 
@@ -109,16 +111,18 @@ def untaught(basis: CellBasis) -> CellModel:
     return CellModel(*basis.untaught(), cell_basis=basis, judge=BySize())
 
 
-def _weights(coefficients: Coefficients, sizer: SizeNetwork | None) -> dict[str, Any]:
+def _weights(
+    coefficients: Coefficients, sizer: SizeNetwork | None, depth: Depth | None
+) -> dict[str, Any]:
     pixel, pair = coefficients
-    return {"pixel_coefficients": pixel, "pair_coefficients": pair, "sizer": sizer}
+    return {"pixel_coefficients": pixel, "pair_coefficients": pair, "sizer": sizer, "depth": depth}
 
 
 def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the settings that a model's file holds."""
     parts = type(model.cell_basis), type(model.judge)
     name = next(name for name, kind in KINDS.items() if (kind.basis, kind.judge) == parts)
-    arrays = storage.flatten(_weights(model.coefficients, model.sizer))
+    arrays = storage.flatten(_weights(model.coefficients, model.sizer, model.depth))
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
     if model.levelled:
         settings["levelled"] = True
@@ -139,10 +143,12 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
     if len(channels) > kind.basis.most_channels or not all(isinstance(c, int) for c in channels):
         raise InputError("the model is damaged (its channels are impossible)")
     estimates = diameter is None or any(key.startswith("sizer.") for key in arrays)
+    deep = any(key.startswith("depth.") for key in arrays)
 
     def blank() -> tuple[CellBasis, dict[str, Any]]:
         basis = kind.basis()
-        return basis, _weights(basis.untaught(), kind.sizer(None) if estimates else None)
+        sizer, depth = kind.sizer(None) if estimates else None, blank_depth() if deep else None
+        return basis, _weights(basis.untaught(), sizer, depth)
 
     basis, weights = (storage.restore(arrays, like) for like in eqx.filter_eval_shape(blank))
     return CellModel(

@@ -10,7 +10,7 @@ from jaxbind.tasks.cells.grouping.graph import components
 from jaxbind.tasks.cells.grouping.judging import Groups, Judge
 from jaxbind.tasks.cells.grouping.stitching import join_sizes, stitch
 from jaxbind.tasks.cells.model import CellModel
-from jaxbind.tasks.cells.networks.size import read_sizes
+from jaxbind.tasks.cells.networks.size import NucleiSizer, read_sizes
 from jaxbind.tasks.cells.planes import crowding, size, tiles
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.resampling import restore_figures
@@ -44,8 +44,8 @@ def estimate_sizes(model: CellModel, plane: Plane) -> size.Sizes:
         shown = np.stack([model.cell_basis.shown(window) for window in windows])
         return np.asarray(read_sizes(model.sizer, shown, inside))
 
-    side = size.NARROW if model.thrifty else size.WIDE
-    return size.estimate_sizes(read, plane.pixels, side)
+    narrow = model.levelled and isinstance(model.sizer, NucleiSizer)
+    return size.estimate_sizes(read, plane.pixels, size.NARROW if narrow else size.WIDE)
 
 
 def _cells_in(
@@ -54,11 +54,12 @@ def _cells_in(
     """Labels and ground coupling, tile by tile."""
     basis = model.cell_basis
 
-    def cells_of(tile: Tile) -> Groups:
-        return cells_among(basis.groups(model.coefficients, tile, grouper), model.judge, diameter)
+    def cells_in(window: tiles.Window) -> Groups:
+        groups = basis.groups(model.coefficients, working[:, *window], grouper)
+        return cells_among(groups, model.judge, diameter)
 
-    cover = tiles.cover(working.shape[1:], basis.tile, basis.margin)
-    return stitch(working, cover, cells_of, progress)
+    shape = working.shape[1:]
+    return stitch(shape, tiles.cover(shape, basis.tile, basis.margin), cells_in, progress)
 
 
 def _at_size(

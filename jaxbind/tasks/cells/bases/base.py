@@ -89,8 +89,9 @@ class CellBasis(eqx.Module):
 
     def regroup(self, coefficients: Coefficients, described: Described) -> Groups:
         """`groups`, for a tile that is described already."""
-        cover = tiles.cover(described.mask.shape, self.tile, self.margin)
-        return Groups(*stitch(described.image, cover, lambda tile: self.groups(coefficients, tile)))
+        image, shape = described.image, described.mask.shape
+        cover = tiles.cover(shape, self.tile, self.margin)
+        return Groups(*stitch(shape, cover, lambda at: self.groups(coefficients, image[:, *at])))
 
     @abc.abstractmethod
     def pose(

@@ -100,10 +100,14 @@ class LocalBasis(CellBasis):
         graph = interactions(self.pair_terms(), coefficients.pair, features, ground < 0)
         return Groups(grouper(graph), ground, features, graph)
 
+    def analyse(
+        self, pixel: Float[Array, "fields terms"], tile: Tile
+    ) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "pair_channels h w"]]:
+        """`read`, from a tile."""
+        return _unpadded(_analyse(self, pixel, *tiles.pad(self.shown(tile))), tile.shape[1:])
+
     def groups(self, coefficients: Coefficients, tile: Tile, grouper: Grouper = group) -> Groups:
-        padded = _analyse(self, coefficients.pixel, *tiles.pad(self.shown(tile)))
-        ground, features = _unpadded(padded, tile.shape[1:])
-        return self._bound(coefficients, ground, features, grouper)
+        return self._bound(coefficients, *self.analyse(coefficients.pixel, tile), grouper)
 
     def _reread(self, pixel: Array, described: Described) -> tuple[np.ndarray, np.ndarray]:
         widths = tiles.padding(described.mask.shape)

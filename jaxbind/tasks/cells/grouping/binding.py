@@ -5,16 +5,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Integer
+from jaxtyping import Array, Bool, Int, Integer
 
 from jaxbind._traces import kept_jit
 from jaxbind.dynamics import clm, contraction
-from jaxbind.interactions import Stencil
+from jaxbind.interactions import Interaction, Stencil
 from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph, components, within_pieces
 from jaxbind.tasks.cells.grouping.pages import Page, for_each, pack
 
-_TOUCHING = [OFFSETS.index(offset) for offset in ((0, 1), (1, 0))]
-_LAYERS = 8  # distant cells share a layer, so a few serve any number
+LAYERS = 8  # distant cells share a layer, so a few serve any number
 _STEPS = 30
 _SLIGHT = 10.0  # a component with less inhibition than this in all is left whole
 SMALLEST = 20  # px at working scale
@@ -22,25 +21,29 @@ SMALLEST = 20  # px at working scale
 Grouper = Callable[[Graph], Integer[np.ndarray, "h w"]]
 
 
+def layers_of(interaction: Interaction, present: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """A short run of the CLM. Each column anneals on its own scale, as small and large
+    components share a run."""
+    annealing = clm.Annealing(start=0.4, share=0.85, scale=interaction.magnitude())
+    solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.9)
+    key, strengths = jax.random.key(0), jnp.where(present, 1.0, 0.0)
+    return clm.solve(interaction, LAYERS, key, strengths=strengths, solver=solver).labels
+
+
 @kept_jit
 def _bind_page(weights: Array, piece: Array) -> Array:
     stencil = Stencil(within_pieces(weights, piece), OFFSETS)
-    # Each column anneals on its own scale, as small and large components share a page.
-    annealing = clm.Annealing(start=0.4, share=0.85, scale=stencil.magnitude())
-    solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.9)
-    strengths = jnp.where(piece.ravel() > 0, 1.0, 0.0)
-    result = clm.solve(stencil, _LAYERS, jax.random.key(0), strengths=strengths, solver=solver)
-    return result.labels.reshape(piece.shape)
+    return layers_of(stencil, piece.ravel() > 0).reshape(piece.shape)
+
+
+def conflicted(graph: Graph, groups: Integer[np.ndarray, "*grid"]) -> Integer[np.ndarray, "*grid"]:
+    """The groups that are worth a run. One with no inhibition has its lowest energy as it is."""
+    return groups * (graph.inhibition(groups) > _SLIGHT)[groups]
 
 
 def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
-    """Run the CLM within each group. One with no inhibition has its lowest energy as it is."""
-    own = groups.ravel()[graph.pixels]
-    within = np.minimum(graph.weights, 0)
-    if groups is not graph.components:
-        within *= graph.neighbours(groups) == own
-    inhibition, places = np.bincount(own, -within.sum(0), minlength=1), graph.places()
-    layers = groups * _LAYERS
+    """Run the CLM within each group."""
+    layers, places = groups * LAYERS, graph.places()
 
     def run(page: Page) -> None:
         page = page.trimmed()
@@ -48,7 +51,7 @@ def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarra
         chosen = np.asarray(_bind_page(weights, page.piece))
         layers.flat[page.source[page.core]] += chosen[page.core]
 
-    for_each(run, pack(groups * (inhibition > _SLIGHT)[groups]))
+    for_each(run, pack(conflicted(graph, groups)))
     return components(layers)
 
 
@@ -61,13 +64,14 @@ def bind(graph: Graph) -> Integer[np.ndarray, "h w"]:
     return _part(graph, _part(graph, graph.components))
 
 
-def merge(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
+def merge(graph: Graph, groups: Integer[np.ndarray, "*grid"]) -> Integer[np.ndarray, "*grid"]:
     """Join touching groups whose summed interaction is positive, and fragments of a cell."""
     own, others = groups.ravel()[graph.pixels], graph.neighbours(groups)
     offset, pixel = np.nonzero((others != own) & (graph.weights != 0))
     areas = np.bincount(own, minlength=groups.max() + 1)
     links = own[pixel], others[offset, pixel], graph.weights[offset, pixel]
-    owner = contraction.owners(*links, np.isin(offset, _TOUCHING), areas, SMALLEST)
+    touching = np.abs(graph.offsets).sum(1) == 1
+    owner = contraction.owners(*links, touching[offset], areas, SMALLEST)
     return owner[groups]
 
 

@@ -55,11 +55,8 @@ def traits(groups: Groups, diameter: float) -> Float[np.ndarray, "labels traits"
     ways = outputs[TO_CENTRE].reshape(2, -1)[:, graph.pixels]
     off_centre = CENTRE_UNIT * np.hypot(mean(ways[0]), mean(ways[1]))
 
-    # Inhibition within a group speaks of two cells, and attraction to another of half a cell.
-    within = graph.neighbours(labels) == own
-    strength = mean(np.abs(graph.weights).sum(0)).clip(0.01)
-    conflict = mean((np.maximum(-graph.weights, 0) * within).sum(0)) / strength
-    bond = mean((np.maximum(graph.weights, 0) * ~within).sum(0)) / strength
+    strength, conflict, bond = map(mean, graph.tensions(labels))
+    conflict, bond = conflict / strength.clip(0.01), bond / strength.clip(0.01)
 
     y, x = np.divmod(graph.pixels, labels.shape[1])
     down, right = y - mean(y)[own], x - mean(x)[own]

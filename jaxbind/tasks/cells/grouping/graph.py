@@ -1,5 +1,6 @@
 """The learned interaction, evaluated on the figure."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,28 +18,46 @@ OFFSETS = ring_offsets(RADII)
 
 
 class Graph(NamedTuple):
-    """The interactions within the figure's connected components."""
+    """The interactions within the figure's connected components, in a plane or a volume."""
 
-    components: Integer[np.ndarray, "h w"]
+    components: Integer[np.ndarray, "*grid"]
     pixels: Integer[np.ndarray, " n"]  # flat indices of the figure
     weights: Float[np.ndarray, "offsets n"]
+    offsets: Sequence[tuple[int, ...]] = OFFSETS
 
-    def neighbours(self, labels: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "offsets n"]:
-        """The label at each offset from each pixel of the figure."""
-        padded, (y, x) = np.pad(labels, max(RADII)), np.divmod(self.pixels, labels.shape[1])
-        here = (y + max(RADII)) * padded.shape[1] + x + max(RADII)
-        shifts = np.array([v * padded.shape[1] + u for v, u in OFFSETS])
-        return padded.ravel().take(here + shifts[:, None], mode="clip")
+    def neighbours(self, labels: Integer[np.ndarray, "*grid"]) -> Integer[np.ndarray, "offsets n"]:
+        """The label at each offset from each pixel of the figure; 0 beyond the edge."""
+        reach = int(np.abs(self.offsets).max())
+        padded = np.pad(labels.astype(np.int32, copy=False), reach)
+        strides = np.cumprod([1, *padded.shape[:0:-1]])[::-1]
+        here = strides @ np.add(np.unravel_index(self.pixels, labels.shape), reach)
+        shifts = np.array(self.offsets) @ strides
+        return np.stack([padded.take(here + shift) for shift in shifts])
 
-    def places(self) -> Integer[np.ndarray, " h*w"]:
+    def inhibition(self, groups: Integer[np.ndarray, "*grid"]) -> Float[np.ndarray, " labels"]:
+        """The total within each group."""
+        own, within = groups.ravel()[self.pixels], np.minimum(self.weights, 0)
+        if groups is not self.components:
+            within *= self.neighbours(groups) == own
+        return np.bincount(own, -within.sum(0), minlength=1)
+
+    def tensions(self, groups: Integer[np.ndarray, "*grid"]) -> Float[np.ndarray, "3 n"]:
+        """At each pixel: the strength of its links, their inhibition within its group, which
+        speaks of two cells, and their attraction to others, which speaks of half a cell."""
+        within = self.neighbours(groups) == groups.ravel()[self.pixels]
+        conflict = (np.maximum(-self.weights, 0) * within).sum(0)
+        bond = (np.maximum(self.weights, 0) * ~within).sum(0)
+        return np.stack([np.abs(self.weights).sum(0), conflict, bond])
+
+    def places(self) -> Integer[np.ndarray, " size"]:
         """Each figure pixel's place in `pixels`."""
         places = np.zeros(self.components.size, np.int32)
         places[self.pixels] = np.arange(len(self.pixels))
         return places
 
 
-def components(values: Shaped[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
-    """Number the 4-connected parts of equal value, but for 0."""
+def components(values: Shaped[np.ndarray, "*grid"]) -> Integer[np.ndarray, "*grid"]:
+    """Number the parts of equal value that are connected by their sides, but for 0."""
     # Given booleans, scikit-image would first import its morphology, which takes 0.15 s.
     return np.asarray(measure.label(values.astype(np.int32, copy=False), connectivity=1))
 

@@ -11,17 +11,17 @@ from jaxbind.tasks.cells.planes import tiles
 
 
 def stitch(
-    image: Float[np.ndarray, "channels h w"],
+    shape: tuple[int, ...],
     cover: list[tiles.Tile],
-    cells_of: Callable[[np.ndarray], Groups],
+    cells_in: Callable[[tiles.Window], Groups],
     progress: bool = False,
-) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:
-    """Labels and ground coupling of a whole image. A cell is taken whole from the first tile
-    whose core it reaches into by a fifth, so none is cut at a seam or counted twice."""
-    labels, ground = np.zeros(image.shape[1:], np.int32), np.ones(image.shape[1:], np.float32)
+) -> tuple[Integer[np.ndarray, "*grid"], Float[np.ndarray, "*grid"]]:
+    """Labels and ground coupling of a whole image or volume. A cell is taken whole from the first
+    tile whose core it reaches into by a fifth, so none is cut at a seam or counted twice."""
+    labels, ground = np.zeros(shape, np.int32), np.ones(shape, np.float32)
     count, quiet = 0, None if progress and len(cover) > 1 else True
     for window, core in tqdm(cover, "tiles", leave=False, delay=2, disable=quiet):
-        found, coupling, *_ = cells_of(image[:, *window])
+        found, coupling = cells_in(window)[:2]
         areas = np.bincount(found.ravel())
         in_core = np.bincount(found[core].ravel(), minlength=len(areas))
         taken = np.bincount(found[labels[window] > 0], minlength=len(areas))

@@ -67,7 +67,7 @@ def prepare(
     """Repair each channel, level its light, and scale it to the range that `exposure` finds."""
     images, noises, boxes, blank = [], [], [], True
     for channel in channels.reshape(-1, *channels.shape[-2:]):
-        image, noise, fill = repair(channel, inverted)
+        image, noise, fill, *_ = repair(channel, inverted)
         guide = level(image, noise, fill) if levelled else image
         live = live_box(fill)
         zero, span = exposure(guide[live])

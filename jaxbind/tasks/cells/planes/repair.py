@@ -15,6 +15,8 @@ class Repaired(NamedTuple):
     image: Float[np.ndarray, "h w"]
     noise: float
     fill: Bool[np.ndarray, "h w"] | None  # where the image held no measurement
+    offset: float = 0.0  # the camera's value that became 0
+    unit: float = 1.0  # and the step that became 1
 
 
 def _neighbours(image: np.ndarray, y: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "8 n"]:
@@ -72,4 +74,4 @@ def repair(channel: Real[np.ndarray, "h w"], inverted: bool) -> Repaired:
     noise = pixel_noise(image, fill)
     if _cool_hot_pixels(image, noise):  # they counted as noise
         noise = pixel_noise(image, fill)
-    return Repaired(image, noise, fill)
+    return Repaired(image, noise, fill, float(level), float(unit))

@@ -14,22 +14,43 @@ from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, halve
 Reader = Callable[
     [Float[np.ndarray, "n c h w"], Bool[np.ndarray, "n h w"]], Float[np.ndarray, "n rows columns 2"]
 ]
-NARROW, WIDE = 64, 128  # px; sides of a window
 _LEVELS = 4
 _MOST_WINDOWS = 6  # at each level, and in one call
 _UNLIKE = 2.0  # times larger or smaller; one scale serves cells that differ less
-_RIVAL = 0.15  # of the votes for the typical size
+_RIVAL = 0.15  # of the votes for the typical size, which a second size needs
 _FIELD = 1536  # px; of a larger image, the brightest part of this size is read
 
 
-def _sample(windows: list[np.ndarray]) -> list[tuple[int, float]]:
-    """A few windows, drawn evenly by their light, each with the number that it stands for."""
+def _light(window: Float[np.ndarray, "c h w"]) -> float:
+    return np.count_nonzero(np.abs(window) > 0.15) + 1
+
+
+def _bends(window: Float[np.ndarray, "c h w"]) -> float:
+    """Detail of about a readable cell's size; the light of larger cells would outweigh it."""
+    bends = np.abs(np.diff(halve(halve(window)), 2))
+    return float(np.maximum(bends - 0.1, 0).sum()) + 0.05
+
+
+class Survey(NamedTuple):
+    """How an image is sampled."""
+
+    side: int  # px, of a window
+    interest: Callable[[np.ndarray], float]  # of a window
+    small_rival: float  # `_RIVAL`, for a smaller size, whose cells cast fewer votes
+
+
+WIDE = Survey(128, _light, _RIVAL)
+NARROW = Survey(64, _bends, 0.04)  # twice as fast, for a size network that is seldom in doubt
+
+
+def _sample(windows: list[np.ndarray], survey: Survey) -> list[tuple[int, float]]:
+    """A few windows, drawn evenly by their interest, each with the number that it stands for."""
     if len(windows) <= _MOST_WINDOWS:
         return [(index, 1.0) for index in range(len(windows))]
-    light = np.array([np.count_nonzero(np.abs(window) > 0.15) + 1 for window in windows])
-    step = light.sum() / _MOST_WINDOWS
-    drawn = np.searchsorted(np.cumsum(light), (np.arange(_MOST_WINDOWS) + 0.5) * step)
-    return [(index, step / light[index]) for index in drawn]
+    interest = np.array([survey.interest(window) for window in windows])
+    step = interest.sum() / _MOST_WINDOWS
+    drawn = np.searchsorted(np.cumsum(interest), (np.arange(_MOST_WINDOWS) + 0.5) * step)
+    return [(index, step / interest[index]) for index in drawn]
 
 
 class _Window(NamedTuple):
@@ -46,10 +67,11 @@ class Sizes(NamedTuple):
     other: float | None  # of a second kind of cell, if many are too unlike the typical one
 
 
-def _windows(image: Float[np.ndarray, "c h w"], side: int) -> Iterator[_Window]:
+def _windows(image: Float[np.ndarray, "c h w"], survey: Survey) -> Iterator[_Window]:
+    side = survey.side
     for level in range(_LEVELS):
         windows = [image[:, *tile.window] for tile in tiles.cover(image.shape[1:], side, 0)]
-        for index, weight in _sample(windows):
+        for index, weight in _sample(windows, survey):
             # Between counting cells, 1, and counting their area, 4 ** level.
             yield _Window(*tiles.pad(windows[index], [side]), level, weight * 3.0**level)
         image = halve(image)
@@ -68,11 +90,11 @@ def _votes(read: Reader, windows: list[_Window]) -> Iterator[Float[np.ndarray, "
             yield np.stack([size + window.level * np.log(2), vote])
 
 
-def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"], side: int = WIDE) -> Sizes:
+def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"], survey: Survey) -> Sizes:
     """Blocks of the exposed image vote at four resolutions; the best-backed size wins."""
     fields = (image[:, *tile.window] for tile in tiles.cover(image.shape[1:], _FIELD, 0))
     image = max(fields, key=lambda field: np.count_nonzero(np.abs(field) > 0.3))
-    sizes, votes = np.concatenate(list(_votes(read, list(_windows(image, side)))), 1)
+    sizes, votes = np.concatenate(list(_votes(read, list(_windows(image, survey)))), 1)
     backing, edges = np.histogram(sizes, 100, (-1.5, 3.0), weights=votes)
     backing, edges = ndimage.gaussian_filter1d(backing, 4), edges[:-1]
 
@@ -83,5 +105,6 @@ def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"], side: int = 
     best = float(edges[backing.argmax()])
     peaks = backing == ndimage.maximum_filter1d(backing, 9)
     rivals = backing * peaks * (np.abs(edges - best) > np.log(_UNLIKE))
-    second, backed = float(edges[rivals.argmax()]), rivals.max() > _RIVAL * backing.max()
+    rivals /= np.where(edges < best, survey.small_rival, _RIVAL)
+    second, backed = float(edges[rivals.argmax()]), rivals.max() > backing.max()
     return Sizes(diameter(best), diameter(second) if backed else None)

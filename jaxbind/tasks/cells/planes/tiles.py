@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-Window = tuple[slice, slice]
+Window = tuple[slice, ...]
 WHOLE: Window = slice(None), slice(None)
 _SIDES = (128, 192, 256, 320, 384, 512, 640)
 LARGEST = _SIDES[-1]
@@ -32,10 +32,7 @@ def cover(shape: Sequence[int], side: int = LARGEST, margin: int = MARGIN) -> li
             yield slice(start, stop), slice(core - start, end - start)
             start, core = end - margin, end
 
-    return [
-        Tile((rows, columns), (core_rows, core_columns))
-        for (rows, core_rows), (columns, core_columns) in itertools.product(*map(along, shape))
-    ]
+    return [Tile(*zip(*axes, strict=True)) for axes in itertools.product(*map(along, shape))]
 
 
 def even_cover(shape: Sequence[int], side: int) -> list[Window]:

@@ -1,0 +1,61 @@
+"""What a 2D network says of each voxel, seen along each of the three axes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import ndimage
+
+from jaxbind import _threads
+from jaxbind.tasks.cells.bases.neural import NeuralBasis
+from jaxbind.tasks.cells.planes.scaling import halve
+from jaxbind.tasks.cells.volumes.volume import FINER, VOXELS_ACROSS
+
+
+class Views(NamedTuple):
+    """View k is of the sections across axis k: the planes, and then the two side views."""
+
+    outputs: Float[np.ndarray, "*voxels 3 outputs"]
+    ground: Float[np.ndarray, "*voxels 3"]  # as the model has it in a plane
+    light: Float[np.ndarray, "*voxels"]  # as a share of the most within a cell's radius
+
+    def at(self, voxels: np.ndarray) -> "Views":
+        """Of these flat indices."""
+        return Views(*(part.reshape(-1, *part.shape[3:]).take(voxels, 0) for part in self))
+
+
+def section(
+    block: Float[np.ndarray, "channels d h w"], axis: int, index: int
+) -> Float[np.ndarray, "channels rows columns"]:
+    """One voxel thick, at the block's finer scale."""
+    return np.moveaxis(block, 1 + axis, 0)[FINER * index : FINER * (index + 1)].mean(0)
+
+
+def _relative_light(block: Float[np.ndarray, "channels d h w"]) -> Float[np.ndarray, "a b c"]:
+    """Out of focus a cell still looks like one, and only its dimness tells where it has ended."""
+    planes = (section(block, 0, index).mean(0) for index in range(block.shape[1] // FINER))
+    coarse = np.stack([halve(plane) for plane in planes])
+    light = ndimage.gaussian_filter(coarse, 0.6)
+    top = ndimage.uniform_filter(ndimage.maximum_filter(light, int(VOXELS_ACROSS)), 3)
+    return np.clip(light / np.maximum(top, 0.05), -1, 2)
+
+
+def look(
+    basis: NeuralBasis,
+    pixel: Float[Array, "fields terms"],
+    block: Float[np.ndarray, "channels d h w"],
+) -> Views:
+    grid = [side // FINER for side in block.shape[1:]]
+    outputs = np.empty((*grid, 3, basis.network.outputs), np.float16)
+    grounds = np.empty((*grid, 3), np.float16)
+
+    def read(place: tuple[int, int]) -> None:
+        axis, index = place
+        ground, found = basis.analyse(pixel, section(block, axis, index))
+        np.moveaxis(grounds[..., axis], axis, 0)[index] = halve(ground)
+        np.moveaxis(outputs[..., axis, :], axis, 0)[index] = np.moveaxis(halve(found), 0, -1)
+
+    for axis, side in enumerate(grid):
+        read((axis, 0))  # alone, as it may compile
+        _threads.each(read, [(axis, index) for index in range(1, side)])
+    return Views(outputs, grounds, _relative_light(block))
