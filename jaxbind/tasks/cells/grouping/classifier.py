@@ -39,7 +39,9 @@ _NEW_IMAGES = 0.75  # of the AP on the labelled ones: what the others can be exp
 
 
 def traits(groups: Groups, diameter: float) -> Float[np.ndarray, "labels traits"]:
-    labels, ground, outputs, graph = groups
+    labels, ground, outputs, graph, known = groups
+    if known is not None:
+        return known
     assert outputs is not None
     assert graph is not None
     own, count = labels.ravel()[graph.pixels], labels.max() + 1
@@ -118,6 +120,9 @@ class Classifier(Judge):
         if len(weights) != len(TRAITS) or not np.isfinite([*weights, least_odds]).all():
             raise InputError("the model is damaged (its classifier is misshapen or NaN)")
         return cls(weights, least_odds)
+
+    def measured(self, groups: Groups, diameter: float) -> Groups:
+        return groups._replace(traits=traits(groups, diameter))
 
     def odds(self, groups: Groups, diameter: float) -> Float[np.ndarray, " labels"]:
         return traits(groups, diameter) @ np.array(self.weights)

@@ -23,6 +23,7 @@ class Groups(NamedTuple):
     ground: Float[np.ndarray, "h w"]  # the ground's self-coupling, negative on the figure
     features: Float[np.ndarray, "channels h w"] | None = None  # those for pairs
     graph: Graph | None = None
+    traits: Float[np.ndarray, "labels traits"] | None = None  # once a judge has `measured` them
 
 
 class Reviewed(NamedTuple):
@@ -40,6 +41,10 @@ class Judge(eqx.Module):
     @abc.abstractmethod
     def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
         """For each label; `diameter` is the cells' in the image itself."""
+
+    def measured(self, groups: Groups, diameter: float) -> Groups:
+        """The groups with what this judge reads of them, for those who ask it more than once."""
+        return groups
 
     def taught(self, reviews: Sequence[Reviewed]) -> "Judge":
         """One that has learned from these."""

@@ -86,6 +86,6 @@ def examine(model: CellModel, studies: Sequence[Study], labelling: Labelling) ->
     """`studies` must have been made with the model's basis."""
     answers = []
     for study in studies:
-        groups = _groups(model, study)
+        groups = model.judge.measured(_groups(model, study), study.sheet.diameter)
         answers.append(Answer(study, groups, labelling.match(study.described.mask, groups.labels)))
     return _judged(model, answers)
