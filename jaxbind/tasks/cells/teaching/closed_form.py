@@ -7,26 +7,16 @@ from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.bases.base import CellBasis, Described, Mask
 from jaxbind.tasks.cells.bases.stages import Stage, sample_size
 from jaxbind.tasks.cells.model import CellModel
-from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import Plane
-from jaxbind.tasks.resampling import nearest
+from jaxbind.tasks.cells.teaching.course import sheets, study
 
 
 def describe(
     basis: CellBasis, labelled: Iterable[tuple[Plane, Mask]], diameter: float
 ) -> list[Described]:
-    """The labelled tiles at working scale, with their features."""
-    described = []
-    for plane, mask in labelled:
-        image = basis.at_scale(plane, diameter)
-        mask = nearest(mask, image.shape[1:])
-        for window, core in tiles.cover(mask.shape):
-            if (mask[window][core] >= 0).any():
-                tile = image[:, *window]
-                described.append(
-                    Described(tile[:, *core], basis.describe(tile)[core], mask[window][core])
-                )
-    return described
+    """The labelled sheets at working scale, with their features."""
+    cut = (sheet for plane, mask in labelled for sheet in sheets(basis, plane, mask, diameter))
+    return [study(basis, sheet).described for sheet in cut]
 
 
 def lateral_stage(

@@ -76,7 +76,9 @@ def _last_strip(mask: Mask) -> Bool[np.ndarray, "h w"]:
     return np.where(mask > 0, (middles > border)[np.maximum(mask, 0)], beyond)
 
 
-def _sheets(basis: CellBasis, plane: Plane, mask: Mask, diameter: float) -> list[Sheet]:
+def sheets(basis: CellBasis, plane: Plane, mask: Mask, diameter: float) -> list[Sheet]:
+    """The parts that hold any label. Fill around the image is left out, as in segmenting."""
+    plane, mask = plane.part(plane.live), mask[plane.live]
     zoom = basis.diameter / diameter
     whole = max(working_shape(plane.shape, zoom)) <= tiles.LARGEST
     windows = tiles.even_cover(plane.shape, max(plane.shape) if whole else int(_SIDE / zoom))
@@ -97,17 +99,19 @@ def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course
     planes = [prepare(channels, basis.exposure, inverted) for channels, _ in lessons]
     if all(plane.blank for plane in planes):
         raise InputError("the images are blank or only noise; check them, and --channel")
-    sheets = [
+    parts = [
         sheet
         for plane, (_, mask) in zip(planes, lessons, strict=True)
-        for sheet in _sheets(basis, plane, mask, diameter)
+        for sheet in sheets(basis, plane, mask, diameter)
     ]
+    if not parts:
+        raise InputError("all labels lie on the constant fill around the images; check the masks")
     # A fair sample, in which sheets with more cells are more likely.
-    counts = np.array([_count(sheet.mask) for sheet in sheets])
-    order = np.argsort(np.random.default_rng(0).exponential(size=len(sheets)) / (counts + 0.01))
-    areas = [sheets[i].mask.size * (basis.diameter / sheets[i].diameter) ** 2 for i in order]
+    counts = np.array([_count(sheet.mask) for sheet in parts])
+    order = np.argsort(np.random.default_rng(0).exponential(size=len(parts)) / (counts + 0.01))
+    areas = [parts[i].mask.size * (basis.diameter / parts[i].diameter) ** 2 for i in order]
     taken = max(1, np.count_nonzero(np.cumsum(areas) <= _STUDIED))
-    studied, others = ([sheets[i] for i in sorted(part)] for part in np.split(order, [taken]))
+    studied, others = ([parts[i] for i in sorted(part)] for part in np.split(order, [taken]))
     if counts[order[:taken]].sum() >= _FEWEST:
         studied = [sheet._replace(held=_last_strip(sheet.mask)) for sheet in studied]
     return Course(studied, others, diameter, inverted)

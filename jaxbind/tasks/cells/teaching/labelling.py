@@ -9,7 +9,7 @@ from jaxtyping import Integer
 
 from jaxbind.tasks.cells.bases.base import Mask
 from jaxbind.tasks.cells.grouping.judging import Groups
-from jaxbind.tasks.cells.model import CellModel
+from jaxbind.tasks.cells.model import CellModel, shipped
 from jaxbind.tasks.cells.planes.scaling import median_diameter
 from jaxbind.tasks.cells.segmenting import estimate_sizes
 from jaxbind.tasks.cells.teaching import completion
@@ -44,8 +44,8 @@ class Labelling(abc.ABC):
     unit: ClassVar[str] = "cells"
     guessed: ClassVar[bool] = True  # whether a model must help to `complete` the masks
 
-    def diameter(self, lessons: Sequence[Lesson], reader: CellModel) -> float:
-        """Of the typical cell; `reader` is a model that estimates it."""
+    def diameter(self, lessons: Sequence[Lesson], prior: CellModel) -> float:
+        """Of the typical cell."""
         return median_diameter([mask for _, mask in lessons])
 
     @abc.abstractmethod
@@ -94,7 +94,9 @@ class Strokes(Labelling):
 
     unit = "strokes"
 
-    def diameter(self, lessons: Sequence[Lesson], reader: CellModel) -> float:
+    def diameter(self, lessons: Sequence[Lesson], prior: CellModel) -> float:
+        several = len(lessons[0].channels) > 1
+        reader = prior if prior.sizer else shipped("cells" if several else "nuclei")
         planes = (reader.prepare(channels) for channels, _ in lessons[:4])
         return float(np.median([estimate_sizes(reader, plane).typical for plane in planes]))
 

@@ -26,11 +26,7 @@ class Start(NamedTuple):
     name: str
     course: Course
     exam: Exam
-
-    @property
-    def ap(self) -> float:
-        """On all labels, since it has learned from none."""
-        return self.exam.marks("all").ap()
+    ap: float  # on all labels, since it has learned from none
 
     @property
     def trusted(self) -> bool:
@@ -44,6 +40,12 @@ def _reads_size(prior: CellModel, course: Course) -> bool:
     return bool(abs(np.mean(np.log(estimates)) - np.log(course.diameter)) < np.log(_SIZE_ERROR))
 
 
+def teachable(prior: CellModel, diameter: float) -> CellModel:
+    """The prior for cells of one size, with a judge that can learn."""
+    judge = shipped("nuclei").judge if isinstance(prior.judge, FixedRules) else prior.judge
+    return dataclasses.replace(prior, diameter=diameter, judge=judge, sizer=None, levelled=True)
+
+
 def tried(
     name: str,
     prior: CellModel,
@@ -53,26 +55,16 @@ def tried(
 ) -> Start:
     basis, given = prior.cell_basis, diameter is not None
     if diameter is None:
-        several = len(lessons[0].channels) > 1
-        reader = prior if prior.sizer else shipped("cells" if several else "nuclei")
-        diameter = labelling.diameter(lessons, reader)
+        diameter = labelling.diameter(lessons, prior)
     check_diameter(diameter)
     course = plan(basis, lessons, float(diameter))
-    judge = shipped("nuclei").judge if isinstance(prior.judge, FixedRules) else prior.judge
-    model = dataclasses.replace(
-        prior,
-        diameter=course.diameter,
-        inverted=course.inverted,
-        judge=judge,
-        sizer=None,
-        levelled=True,
-    )
-    studies = [study(basis, sheet) for sheet in course.studied]
-    start = Start(name, course, examine(model, studies, labelling))
+    model = dataclasses.replace(teachable(prior, course.diameter), inverted=course.inverted)
+    exam = examine(model, [study(basis, sheet) for sheet in course.studied], labelling)
+    start = Start(name, course, exam, exam.marks("all").ap())
     if given or not (start.trusted and prior.sizer and _reads_size(prior, course)):
         return start
     estimating = dataclasses.replace(model, sizer=prior.sizer)
-    return start._replace(exam=start.exam._replace(model=estimating))
+    return start._replace(exam=exam._replace(model=estimating))
 
 
 def best_shipped(lessons: Sequence[Lesson], labelling: Labelling, diameter: float | None) -> Start:
