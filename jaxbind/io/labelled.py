@@ -20,6 +20,7 @@ from jaxbind.io.images import (
     take,
 )
 from jaxbind.io.masks import read_drawn
+from jaxbind.io.results import is_annotation
 
 Sources = Source | Sequence[Source]
 
@@ -45,7 +46,7 @@ def pair_up(
 def _labels(index: int, mask: Any, shape: tuple[int, ...], axes: str, **options: Any) -> np.ndarray:
     name = str(mask) if is_path(mask) else f"mask {index}"
     labels = read_drawn(mask, shape, axes, **options)
-    if not (labels > 0).any():
+    if not (labels > 0).any() and not is_annotation(mask):
         advice = "number the cells from 1, with 0 for background"
         if options["strokes"]:
             advice = "paint the background with label 1 and the cells with label 2"

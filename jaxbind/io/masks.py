@@ -155,6 +155,8 @@ def read_drawn(
     values, name = _values(source, shape, strokes)
     with about(name):
         values = _whole_numbers(_fitted(values, shape), unlabelled)
+        if results.is_annotation(source):
+            return values.astype(np.int32)
         if strokes:
             return brushes.as_labels(values)
         if doubt:

@@ -1,6 +1,7 @@
 """Write label images, and know the files that jaxbind wrote."""
 
 import contextlib
+import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from jaxbind.io import geojson
 from jaxbind.io.decoders.tiff import listening
 from jaxbind.io.files import SIGNATURE, PathLike, writing
 from jaxbind.io.images import Channels, Image
+
+ANNOTATED = "annotated"  # begins the note of labels that were made with `jaxbind annotate`
 
 
 def write_labels(
@@ -90,3 +93,10 @@ def is_foreign(path: Path) -> bool:
 def note_of(path: Path) -> str:
     """The note that `write_labels` was given."""
     return (_software(path) or "").removeprefix(SIGNATURE).strip()
+
+
+def is_annotation(source: object) -> bool:
+    """Whether it is a file of labels that mark by themselves what is background or unlabelled."""
+    if not isinstance(source, str | os.PathLike) or not is_ours(Path(source)):
+        return False
+    return note_of(Path(source)).startswith(ANNOTATED)

@@ -19,7 +19,7 @@ from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, Model, as_mod
 from jaxbind.tasks.cells.planes.scaling import check_diameter
 from jaxbind.tasks.cells.teaching import priors, refinement
 from jaxbind.tasks.cells.teaching.course import Lesson
-from jaxbind.tasks.cells.teaching.labelling import Labelling, Partial, Strokes, Whole
+from jaxbind.tasks.cells.teaching.labelling import Labelling, labelling_of
 from jaxbind.tasks.cells.teaching.teacher import Teacher
 
 _SECONDS = 53.0  # that `learn` takes by default, which leaves the command time to start and end
@@ -56,7 +56,11 @@ def _lessons(
         for index in np.ndindex(mask.shape[:-2])
     ]
     # In a stack, a plane with no cell has far more likely not been labelled than been found empty.
-    drawn = [plane for plane in planes if (plane.mask > 0).any()]
+    # Among sparse labels, though, any background was painted on purpose.
+    least = 0 if labelling.guessed else 1
+    drawn = [plane for plane in planes if (plane.mask >= least).any()]
+    if not any((mask > 0).any() for _, mask in drawn):
+        raise InputError("only background is labelled; label some cells too")
     if len(drawn) < len(planes):
         text = f"{len(planes) - len(drawn)} planes have no labelled cell, and are left out"
         warnings.warn(text, InputWarning, stacklevel=3)
@@ -65,7 +69,7 @@ def _lessons(
     return drawn
 
 
-def _remembering(model: CellModel, picture: Channels) -> CellModel:
+def remembering(model: CellModel, picture: Channels) -> CellModel:
     taken = picture.channels or (None,)
     channel, channels = (taken[0], None) if len(taken) == 1 else (None, taken)
     return dataclasses.replace(model, channel=channel, channels=channels)
@@ -128,7 +132,7 @@ def learn(
         start = untaught(KINDS[basis].basis())
     reading = {"stack": stack, "unlabelled": unlabelled, "partial": partial, "strokes": strokes}
     pictures, labels = _read(images, masks, start, channel, **reading)
-    labelling = Strokes() if strokes else Partial() if partial else Whole()
+    labelling = labelling_of(labels, partial, strokes)
     lessons = _lessons(pictures, labels, labelling)
 
     if start is None:
@@ -146,10 +150,10 @@ def learn(
             teacher.finish()
     except KeyboardInterrupt:
         if out is not None:
-            _remembering(teacher.best, pictures[0]).save(out)
+            remembering(teacher.best, pictures[0]).save(out)
             report(f"saved the best model so far in {out}")
         raise
-    model = _remembering(teacher.best, pictures[0])
+    model = remembering(teacher.best, pictures[0])
     if out is not None:
         model.save(out)
     return model

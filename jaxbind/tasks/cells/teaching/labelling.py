@@ -122,3 +122,21 @@ class Strokes(Labelling):
 
     def summary(self, marks: Marks) -> str:
         return f"{marks.recall:.0%} in a cell; {marks.invented} cells on background strokes"
+
+
+def _drawn_singly(masks: Sequence[np.ndarray]) -> bool:
+    """Whether most of the cells' outlines border on what is unlabelled."""
+    outline = open_outline = 0
+    for mask in masks:
+        for one, other in (mask[..., 1:], mask[..., :-1]), (mask[..., 1:, :], mask[..., :-1, :]):
+            border = (one != other) & ((one > 0) | (other > 0))
+            outline += np.count_nonzero(border)
+            open_outline += np.count_nonzero(border & ((one < 0) | (other < 0)))
+    return bool(2 * open_outline > outline)
+
+
+def labelling_of(masks: Sequence[np.ndarray], partial: bool, strokes: bool) -> Labelling:
+    """Single cells amid unlabelled pixels are partial labels, whether or not that is said."""
+    if strokes:
+        return Strokes()
+    return Partial() if partial or _drawn_singly(masks) else Whole()
