@@ -11,12 +11,14 @@ from jaxbind.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from jaxbind.dynamics import clm
     from jaxbind.metrics import Score, score
+    from jaxbind.tasks.cells.annotation.annotator import Annotator
     from jaxbind.tasks.cells.api import segment
     from jaxbind.tasks.cells.batch import segment_files
     from jaxbind.tasks.cells.learn import learn
     from jaxbind.tasks.cells.model import Model, load_model
 
 __all__ = [
+    "Annotator",
     "InputError",
     "InputWarning",
     "Model",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Annotator": "tasks.cells.annotation.annotator",
     "Model": "tasks.cells.model",
     "Score": "metrics",
     "learn": "tasks.cells.learn",

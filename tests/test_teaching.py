@@ -15,7 +15,7 @@ from jaxbind.metrics import score_labels
 from jaxbind.synthetic import cell_shapes, micrograph, tissue
 from jaxbind.tasks.cells.grouping.classifier import regress
 from jaxbind.tasks.cells.teaching import closed_form, course, refinement
-from jaxbind.tasks.cells.teaching.labelling import Partial, Whole
+from jaxbind.tasks.cells.teaching.labelling import Partial, Whole, labelling_of
 from jaxbind.tasks.cells.teaching.marks import Marks, marks_of
 from jaxbind.tasks.cells.training.loop import Descent
 
@@ -26,6 +26,10 @@ THIRD = np.where(MASK % 3 == 0, MASK, 0)
 
 def ap(mask, labels, iou=0.5):
     return score_labels([(mask, labels)]).ap(iou)
+
+
+def wider(mask):
+    return np.where(mask > 0, mask, ndimage.maximum_filter(mask, 5))
 
 
 def test_the_regression_reaches_the_minimum_that_a_general_optimiser_finds():
@@ -63,6 +67,20 @@ def test_partial_labels_charge_for_a_merged_cell_but_not_for_an_undrawn_one():
     assert match.right.tolist() == [-1, -1, 1, -1]
 
 
+def test_single_cells_amid_unlabelled_pixels_are_partial_labels_and_a_drawn_part_is_whole():
+    single, part = np.where(THIRD > 0, THIRD, -1), MASK.copy()
+    single[:4], part[40:] = 0, -1
+    assert isinstance(labelling_of([single], partial=False, strokes=False), Partial)
+    assert isinstance(labelling_of([part], partial=False, strokes=False), Whole)
+
+
+def test_the_fill_around_an_image_is_not_studied():
+    lesson = course.Lesson(np.pad(IMAGE + 5.0 * IMAGE.max(), 60)[None], np.pad(MASK, 60))
+    (sheet,) = course.plan(jaxbind.load_model().cell_basis, [lesson], 18.0).studied
+    assert sheet.plane.shape == SHAPE
+    assert (sheet.mask == MASK).all()
+
+
 def test_a_lead_needs_many_cells_to_agree():
     base = Marks(np.full(20, 0.7), 0)
     assert Marks(np.full(20, 0.72), 0).lead(base) > 4
@@ -91,8 +109,8 @@ def test_scores_come_from_labels_that_the_model_has_not_seen(monkeypatch):
         return solve(prior, described, method)
 
     monkeypatch.setattr(closed_form, "solve", spy)
-    wider = np.where(MASK > 0, MASK, ndimage.maximum_filter(MASK, 3))
-    jaxbind.learn(IMAGE, wider, refine=0, prior="nuclei", report=lines.append)
+    grown = np.where(MASK > 0, MASK, ndimage.maximum_filter(MASK, 3))
+    jaxbind.learn(IMAGE, grown, refine=0, prior="nuclei", report=lines.append)
     assert lines[-1] == "kept: QCO"
     assert seen[1] == MASK.max()
     assert lines[0].startswith(f"Scores on {seen[1] - seen[0]} cells that were held back")
@@ -121,9 +139,6 @@ def test_a_model_that_finds_nothing_is_not_given_without_a_word():
 
 
 def test_a_third_of_the_cells_teaches_their_outline():
-    def wider(mask):
-        return np.where(mask > 0, mask, ndimage.maximum_filter(mask, 5))
-
     drawn = np.where(wider(MASK) % 3 == 0, wider(MASK), 0)
     model = jaxbind.learn(IMAGE, drawn, partial=True, refine=0)
     before, after = (jaxbind.segment(OTHER, each) for each in (None, model))
@@ -178,6 +193,38 @@ def test_refinement_teaches_the_nuclei_network_packed_membranes():
     assert refined > max(prior, closed)
     assert lines[-1].startswith("kept: refined")
     assert ap(masks[1], jaxbind.segment(new, model)) >= 0.65
+
+
+def test_an_annotator_refines_on_drawn_outlines_and_a_cancelled_run_changes_nothing():
+    """It is here for the compiled step that it shares."""
+    annotator, shares = jaxbind.Annotator(IMAGE, model="nuclei", diameter=18), []
+    with pytest.raises(InputError, match="no cell is labelled"):
+        annotator.refine()
+    for cell in range(1, MASK.max(), 2):
+        annotator.draw(wider(MASK) == cell)
+    mask, solved = annotator.mask, annotator.cells
+
+    def impatient(share):
+        if share:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        annotator.refine(8, impatient)
+    assert (annotator.cells == solved).all()
+    annotator.refine(20, shares.append)
+    assert shares == sorted(shares)
+    assert shares[-1] == pytest.approx(1)
+    assert annotator.mask is mask
+
+    def says_figure(model):
+        basis = model.cell_basis
+        return basis.describe(basis.at_scale(model.prepare(OTHER), 18.0))[..., 0] > 0
+
+    errors = [
+        np.mean(says_figure(model) != (wider(OTHER_MASK) > 0))
+        for model in (jaxbind.load_model(), annotator.model)
+    ]
+    assert errors[1] < 0.6 * errors[0]
 
 
 def test_ctrl_c_saves_the_best_so_far(run, monkeypatch):

@@ -30,7 +30,7 @@ def _filled(mask: Mask, added: Mask, ground: Region) -> Mask:
     return np.select([mask >= 0, added > 0, ground], [mask, added, 0], -1)
 
 
-def around_cells(mask: Mask, found: Groups) -> Mask:
+def beside_cells(mask: Mask, found: Groups) -> Mask:
     """A drawn cell ends at its outline: beyond it is background, or a neighbour that the model
     found. Other cells that it found stay unlabelled, so that only drawn outlines are learned."""
     drawn = mask > 0
@@ -40,7 +40,13 @@ def around_cells(mask: Mask, found: Groups) -> Mask:
     solid = np.bincount(rest[~widened(drawn, _RIM + 1)], minlength=count) >= 2 * SMALLEST
     touching = np.bincount(rest[rim], minlength=count) > 0
     neighbours = np.where((solid & touching)[rest] & (rest > 0), rest + max(mask.max(), 0), 0)
-    return _filled(mask, neighbours, rim | ~_may_be_cell(found.ground, drawn))
+    return _filled(mask, neighbours, rim)
+
+
+def around_cells(mask: Mask, found: Groups) -> Mask:
+    """`beside_cells`, and all that is clearly background."""
+    beside = beside_cells(mask, found)
+    return np.where((beside < 0) & ~_may_be_cell(found.ground, mask > 0), 0, beside)
 
 
 def from_strokes(mask: Mask, found: Groups, right: Integer[np.ndarray, " groups"]) -> Mask:

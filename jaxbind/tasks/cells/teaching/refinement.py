@@ -18,6 +18,7 @@ from jaxbind.tasks.cells.training.loop import Descent, begin, pace
 from jaxbind.tasks.resampling import nearest
 
 STEPS = 400  # by default, unless time runs out first
+GUESS_AT = 0.35  # of the steps, sparse labels are completed anew
 _LEAST_STEPS = 100  # however slow the machine is
 _COMPILING = 8.0  # s; a first step that takes longer has compiled
 _AFTER_COMPILING = 40.0  # s that are then left, so that a first run is no worse than the next

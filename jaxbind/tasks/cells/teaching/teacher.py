@@ -15,11 +15,10 @@ from jaxbind.tasks.cells.teaching.course import Sheet, study
 from jaxbind.tasks.cells.teaching.exams import Exam, Part, examine, region
 from jaxbind.tasks.cells.teaching.labelling import Labelling
 from jaxbind.tasks.cells.teaching.priors import Start
-from jaxbind.tasks.cells.teaching.refinement import Refinement
+from jaxbind.tasks.cells.teaching.refinement import GUESS_AT, Refinement
 from jaxbind.tasks.resampling import nearest
 
 _EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back labels too
-_GUESS_AT = 0.35  # of them, sparse labels are completed anew
 # The lead, in standard errors, that a model needs. Few cells are held back, so chance must not
 # unseat a prior that is known to be good, nor save one that is known to be poor.
 _OVER_TRUSTED = 1.5
@@ -134,7 +133,7 @@ class Teacher:
             try:
                 guide = self._leader.exam
                 if self._labelling.guessed:
-                    refinement.run(self._sheets(guide, "open"), _GUESS_AT, bar.update)
+                    refinement.run(self._sheets(guide, "open"), GUESS_AT, bar.update)
                     guide = self._examine_network(refinement)
                 refinement.run(self._sheets(guide, "open"), _EXAM_AT, bar.update)
             except KeyboardInterrupt:

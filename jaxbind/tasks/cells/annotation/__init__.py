@@ -1,0 +1,1 @@
+"""Teaching by corrections: the loop behind `jaxbind annotate`, with no window."""
