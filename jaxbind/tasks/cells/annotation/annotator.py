@@ -30,7 +30,7 @@ from jaxbind.tasks.options import counted
 
 _FEWEST_SIZES = 3  # labelled cells that can overrule the estimated size
 _SIZE_SLACK = 1.2  # times too large or too small, at which a size still serves
-_SIZE_SPREAD = 0.35  # of the logarithm of one cell's diameter
+_SIZE_SPREAD = 0.5  # of the logarithm of a corrected cell's diameter; those are the odd ones
 _ANSWERED = 0.25  # of a doubt's pixels, if they are labelled
 
 

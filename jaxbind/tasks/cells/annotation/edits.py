@@ -41,7 +41,7 @@ def as_region(stroke: ArrayLike, shape: tuple[int, ...], closed: bool = False) -
     reach = 2 * max(shape)  # lines to points far outside would take long
     points, region = _points(stroke).clip(-reach, reach), np.zeros(shape, bool)
     if closed:
-        region[draw.polygon(*points.T, shape)] = True
+        region[draw.polygon(points[:, 0], points[:, 1], shape)] = True
         return region
     corners = np.round(points).astype(int).tolist()
     for start, end in itertools.pairwise([corners[0], *corners]):
@@ -159,5 +159,6 @@ def add(mask: Mask, region: Region, onto: Region | None) -> Mask:
         raise InputError("this leaves no room for a cell; draw all the way around one")
     cell = region | (mask == number) if number else region
     box, added = _box(cell), mask.copy()
-    added[box][ndimage.binary_fill_holes(cell[box]) & (mask[box] <= 0)] = number or _new(mask)
+    filled = np.asarray(ndimage.binary_fill_holes(cell[box]), bool)
+    added[box][filled & (mask[box] <= 0)] = number or _new(mask)
     return added

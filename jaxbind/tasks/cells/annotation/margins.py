@@ -35,7 +35,8 @@ class Doubt:
 
     def holds(self, point: tuple[int, int]) -> bool:
         y, x = (at - side.start for at, side in zip(point, self.box, strict=True))
-        return 0 <= y < len(self.inside) and 0 <= x < self.inside.shape[1] and self.inside[y, x]
+        rows, columns = self.inside.shape
+        return 0 <= y < rows and 0 <= x < columns and bool(self.inside[y, x])
 
 
 def margins(groups: Groups) -> Float[np.ndarray, " labels"]:
