@@ -1,5 +1,10 @@
 """The loop of corrections: what each does, what is learned, and what is kept on disk."""
 
+import importlib.util
+import re
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
@@ -259,3 +264,23 @@ def test_labels_of_other_people_and_of_other_images_are_never_replaced(workspace
     (tmp_path / "later").unlink()
     annotator.save()
     assert jaxbind.io.read_mask("later/labels/a_masks.tif")[3, 3] == 0
+
+
+def test_without_the_extra_or_a_display_one_line_says_what_to_do(run, monkeypatch):
+    monkeypatch.setattr(sys, "platform", "linux")
+    for name in "DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM":
+        monkeypatch.delenv(name, raising=False)
+    for found, advice in (None, "pip install '.[napari]'"), (True, "needs a display"):
+        with monkeypatch.context() as patch:
+            patch.setattr(importlib.util, "find_spec", lambda *_, found=found: found)
+            status, _, error = run("annotate images")
+        assert (status, error.count("\n")) == (1, 1)
+        assert advice in error
+
+
+def test_only_the_viewer_imports_qt():
+    root = Path(jaxbind.__file__).parent
+    imports = re.compile(r"(?m)^(from|import) (napari|qtpy|PyQt|PySide|jaxbind\.viewer)")
+    users = [path for path in root.rglob("*.py") if imports.search(path.read_text("utf-8"))]
+    assert {path.parent.name for path in users} == {"viewer"}
+    assert root / "viewer/__init__.py" not in users

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli import learn
+from jaxbind.cli import annotate, learn
 from jaxbind.cli.shared import command, say
 
 
@@ -79,6 +79,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     learn.add_command(commands)
+    annotate.add_command(commands)
 
     add = command(
         commands, _segment, "write labels, outlines and a table of cells", *batch, "--stack"

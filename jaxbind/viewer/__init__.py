@@ -1,0 +1,1 @@
+"""The napari plugin. napari imports this file to find the manifest, so it imports nothing."""

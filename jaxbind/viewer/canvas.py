@@ -1,0 +1,165 @@
+"""The layers that show an annotator's state, and the one that takes strokes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Integer, Real
+from napari.layers import Image, Labels, Points
+from napari.utils.colormaps import CyclicLabelColormap
+
+from jaxbind.tasks.cells.annotation.margins import Doubt
+from jaxbind.viewer.tools import Stroke
+
+FOUND, LABELLED, BACKGROUND, DOUBTED = "#ffd600", "#3cf06e", "#4d8dff", "#ff5a2e"
+_RGB = ["red", "green", "blue"]
+_STAINS = "gray", "magenta", "cyan", "red", "blue"  # none has the colour of an outline
+_SCREEN = 700  # px; on a larger image lines are drawn wider, or they would vanish
+_CELLS_ACROSS = 8  # of the view, when it moves to a doubt
+
+
+def _colours(*colours: str) -> CyclicLabelColormap:
+    """For the labels from 1, over and over."""
+    return CyclicLabelColormap(colors=["transparent", *colours])  # pyright: ignore
+
+
+def _limits(channel: np.ndarray) -> tuple[float, float]:
+    sample = channel.ravel()[:: 1 + channel.size // 300_000].astype(float)
+    sample = sample[np.isfinite(sample)]
+    low, high = np.percentile(sample, [0.1, 99.9]) if sample.size else (0.0, 1.0)
+    return low, (high if high > low else low + 1)
+
+
+class Canvas:
+    """Strokes are painted by napari's own brush on a layer that is wiped after each."""
+
+    def __init__(self, viewer: Any, stroked: Callable[[Stroke], None]):
+        self._viewer, self._stroked = viewer, stroked
+        self._channels: list[Any] = []
+        self._names: list[str] = []
+        self._path: list[np.ndarray] = []
+        self._line, self._brush, self._wide = 1, 10, False
+        nothing = np.zeros((1, 1), np.uint8)
+        marks = _colours(LABELLED, BACKGROUND, DOUBTED)
+        self.marks: Any = Labels(nothing, name="your labels", colormap=marks, opacity=0.3)
+        self.cells: Any = Labels(nothing, name="cells", colormap=_colours(FOUND, LABELLED))
+        self.rings: Any = Points(name="least sure", face_color="transparent", border_color=DOUBTED)
+        self.pen: Any = Labels(nothing.copy(), name="pen", colormap=_colours("white"))
+        self.cells.opacity = 0.9
+        self.pen.mouse_drag_callbacks.append(self._follow)
+        self.pen.events.paint.connect(self._lift)
+
+    def owns(self, layer: Any) -> bool:
+        return any(layer == own for own in self._channels)
+
+    def _follow(self, pen: Any, event: Any) -> Iterator[None]:
+        self._path = []
+        while event.type != "mouse_release" and pen.mode == "paint":
+            self._path.append(pen.world_to_data(event.position))
+            yield
+
+    def _lift(self) -> None:
+        if self._path:  # napari drops the last moves of a quick stroke
+            self._path.append(self.pen.world_to_data(self._viewer.cursor.position))
+        stroke = Stroke(np.reshape(self._path, (-1, 2)), self.pen.data > 0)
+        self._path, self.pen.data = [], np.zeros_like(self.pen.data)
+        self._stroked(stroke)
+
+    def _arrange(self) -> None:
+        """Put back what was removed, with the outlines above the image."""
+        layers, own = self._viewer.layers, [self.marks, self.cells, self.rings, self.pen]
+        if all(layer in layers for layer in (*self._channels, *own)):
+            return
+        for layer in (*self._channels, *own):
+            if layer in layers:
+                layers.move(layers.index(layer), len(layers))
+            else:
+                layers.append(layer)
+        for layer in own[:-1]:
+            layer.editable = False
+
+    def _remove(self, layers: Sequence[Any]) -> None:
+        for layer in layers:
+            if layer in self._viewer.layers:
+                self._viewer.layers.remove(layer)
+
+    def clear(self) -> None:
+        self._remove([self.pen, self.rings, self.cells, self.marks, *self._channels])
+
+    def take_pen(self, wide: bool | None = None) -> None:
+        """Make the mouse draw: with the brush, whose width napari lets be set, or a thin line."""
+        if self._wide:
+            self._brush = self.pen.brush_size
+        self._wide = self._wide if wide is None else wide
+        if self._channels:
+            self._arrange()
+            self._viewer.layers.selection.active = self.pen
+            self.pen.visible, self.pen.selected_label, self.pen.mode = True, 1, "paint"
+        self.pen.brush_size = self._brush if self._wide else self._line
+
+    def show_image(
+        self, image: Real[np.ndarray, "channels h w"], names: list[str], chosen: Sequence[int]
+    ) -> None:
+        """The view and the channels' colours stay, if the image is like the last."""
+        resized = image.shape[1:] != self.pen.data.shape
+        if names != self._names:
+            self._remove(self._channels)
+            colours = _RGB if names[:3] == _RGB else _STAINS
+            self._names = names
+            self._channels = [
+                Image(channel, name=name, colormap=colours[i % len(colours)], blending="additive")
+                for i, (channel, name) in enumerate(zip(image, names, strict=True))
+            ]
+        for place, (layer, channel) in enumerate(zip(self._channels, image, strict=True)):
+            layer.data, layer.visible = channel, place in chosen
+            layer.reset_contrast_limits_range()
+            layer.contrast_limits = _limits(channel)
+        self.pen.data = np.zeros(image.shape[1:], np.uint8)
+        self._line = self.cells.contour = max(1, round(max(image.shape[1:]) / _SCREEN))
+        self.show_cells(np.full(image.shape[1:], -1), self.pen.data, [], None)
+        self.take_pen()
+        if resized:
+            self._viewer.reset_view()
+
+    def show_cells(
+        self,
+        mask: Integer[np.ndarray, "h w"],
+        cells: Integer[np.ndarray, "h w"],
+        doubts: Sequence[Doubt],
+        pointed: Doubt | None,
+    ) -> None:
+        marks = (mask > 0) + np.uint8(2) * (mask == 0)
+        if pointed is not None:
+            marks[pointed.box][pointed.inside] = 3
+            doubts = [pointed]
+        self.marks.data = marks
+        # The parity of a cell's number gives its colour, which so stays from update to update.
+        self.cells.data = np.where(cells > 0, 2 * cells.astype(np.int32) - (mask <= 0), 0)
+        self.rings.data = np.reshape([_middle(doubt) for doubt in doubts], (-1, 2))
+        if doubts:
+            sizes = np.array([1.25 * np.hypot(*doubt.inside.shape) for doubt in doubts])
+            self.rings.size, self.rings.border_width = (
+                sizes,
+                np.minimum(1.5 * self._line / sizes, 1),
+            )
+            self.rings.face_color, self.rings.border_color = "transparent", DOUBTED
+        self.rings.selected_data = set()
+
+    def toggle_outlines(self) -> None:
+        self.marks.visible = self.rings.visible = self.cells.visible = not self.cells.visible
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        *_, y, x = self._viewer.scene.camera.center
+        return y, x
+
+    def look_at(self, doubt: Doubt, diameter: float) -> None:
+        """Move there, and come closer if the cell would be too small to judge."""
+        camera = self._viewer.scene.camera
+        span = max(_CELLS_ACROSS * diameter, 2 * max(doubt.inside.shape))
+        camera.zoom = max(camera.zoom, min(self._viewer.canvas.size) / span)
+        camera.center = _middle(doubt)
+
+
+def _middle(doubt: Doubt) -> tuple[float, ...]:
+    return tuple((side.start + side.stop - 1) / 2 for side in doubt.box)
