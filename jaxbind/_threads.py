@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -22,3 +22,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map`, in threads. `work` must not call this function itself."""
     return list(_pool(os.getpid()).map(work, items))
+
+
+def run(work: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Items go in threads; but the first, which may compile, alone."""
+    for item in items[:1]:
+        work(item)
+    each(work, items[1:])

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from jaxbind.errors import InputError
 from jaxbind.io import read_mask, regions
 from jaxbind.io.folders import pair_predictions
 from jaxbind.io.labelled import Sources, is_path, pair_up
@@ -154,21 +155,32 @@ def matched_accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
     return float(overlap[linear_sum_assignment(-overlap)].sum() / len(rows))
 
 
-def score(truth: Sources, predicted: Sources, *, unlabelled: int | None = None) -> Score:
+def score(
+    truth: Sources, predicted: Sources, *, unlabelled: int | None = None, volume: bool = False
+) -> Score:
     """Score predicted labels against true ones, both read by `jaxbind.io.read_mask`.
 
     Give two folders or files, paired by name; two arrays; or two lists. Each plane of a stack
-    counts as an image. `unlabelled` is a value that marks the truth's unlabelled pixels.
+    counts as an image, or with `volume` each volume. `unlabelled` is a value that marks the
+    truth's unlabelled pixels.
     """
 
-    def planes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def are_regions(source: object) -> bool:
+        return is_path(source) and Path(str(source)).suffix.lower() in regions.SUFFIXES
+
+    def images() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for true, found in pair_up(truth, predicted, pair_predictions):
-            if is_path(true) and Path(true).suffix.lower() in regions.SUFFIXES:
+            if volume and (outlines := next(filter(are_regions, (true, found)), None)):
+                raise InputError(
+                    f"{outlines}: outlines do not link planes; --3d needs label images"
+                )
+            if are_regions(true):
                 found = read_mask(found)
                 true = read_mask(true, found.shape)
             else:
-                true = read_mask(true, unlabelled=unlabelled)
-                found = read_mask(found, true.shape)
-            yield from ((true[index], found[index]) for index in np.ndindex(true.shape[:-2]))
+                true = read_mask(true, unlabelled=unlabelled, volume=volume)
+                found = read_mask(found, true.shape, volume=volume)
+            for index in np.ndindex(true.shape[: -3 if volume else -2]):
+                yield true[index], found[index]
 
-    return score_labels(planes())
+    return score_labels(images())

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = ["draw_field", "outlines", "regions", "write_outlines"]
 
 _LARGEST_PICTURE = 4096
+_GAP = 6  # px between sections
 _COLOURS = np.array(
     [(255, 214, 0), (0, 229, 255), (255, 64, 200), (118, 255, 3), (255, 120, 40), (150, 140, 255)],
     np.uint8,
@@ -76,6 +77,34 @@ def write_outlines(
     plane = np.unravel_index(np.argmax((labels > 0).sum((-2, -1))), labels.shape[:-2])
     step = _step(labels)
     write_picture(path, outlines(image[plane][..., ::step, ::step], labels[plane][::step, ::step]))
+
+
+def write_sections(
+    path: PathLike,
+    image: Real[np.ndarray, "*time d channels h w"],
+    labels: Integer[np.ndarray, "*time d h w"],
+    z_step: float,
+) -> None:
+    """Save three sections with their `outlines`, to scale: the fullest plane, a side view to its
+    right and another below it. Ticks mark where they cross. Of a series, the fullest volume."""
+    times = list(np.ndindex(labels.shape[:-3]))
+    fullest = max(times, key=lambda index: np.count_nonzero(labels[index]))
+    step = _step(labels)
+    image, labels = image[fullest][..., ::step, ::step], labels[fullest][..., ::step, ::step]
+    z = np.argmax([np.count_nonzero(plane) for plane in labels])
+    y, x = (sum(np.count_nonzero(plane, axis) for plane in labels).argmax() for axis in (1, 0))
+    depth = int(np.clip(round(len(labels) * z_step / step), 1, _LARGEST_PICTURE))
+    planes = (2 * np.arange(depth) + 1) * len(labels) // (2 * depth)
+    h, w = labels.shape[1:]
+    picture = np.full((h + _GAP + depth, w + _GAP + depth, 3), 40, np.uint8)
+    picture[:h, :w] = outlines(image[z], labels[z])
+    picture[-depth:, :w] = outlines(image[planes, :, y].swapaxes(0, 1), labels[planes, y])
+    picture[:h, -depth:] = outlines(
+        image[planes, :, :, x].transpose(1, 2, 0), labels[planes, :, x].T
+    )
+    at = np.searchsorted(planes, z).clip(max=depth - 1) - depth
+    picture[h : h + _GAP, [x, at]] = picture[[y, at], w : w + _GAP] = 255
+    write_picture(path, picture)
 
 
 def regions(

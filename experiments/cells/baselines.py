@@ -91,3 +91,20 @@ def mutex_watershed(graph: Graph) -> np.ndarray:
     affinities[:, graph.pixels] = graph.weights
     labels = mwatershed.agglom(affinities.reshape(-1, *graph.components.shape), OFFSETS)
     return measure.label(labels.astype(int) * (graph.components > 0), connectivity=1)
+
+
+def joined(planes: np.ndarray, least: float = 0.25) -> np.ndarray:
+    """Link each cell to its best match in the plane before, if their IoU is at least `least`, and
+    no other cell matches that one better. Cellpose stitches stacks by this rule."""
+    linked, count = np.zeros_like(planes), 0
+    for depth, plane in enumerate(planes):
+        before = linked[depth - 1] if depth else np.zeros_like(plane)
+        shared = np.zeros((plane.max() + 1, count + 1))
+        np.add.at(shared, (plane, before), 1)
+        iou = shared / np.maximum(shared.sum(1, keepdims=True) + shared.sum(0) - shared, 1)
+        iou[0] = iou[:, 0] = 0
+        numbers = (iou * (iou >= least) * (iou == iou.max(0))).argmax(1)
+        new = np.flatnonzero(numbers == 0)[1:]
+        numbers[new] = count + 1 + np.arange(len(new))
+        linked[depth], count = numbers[plane], count + len(new)
+    return linked

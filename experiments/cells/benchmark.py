@@ -32,7 +32,7 @@ from jaxbind.tasks.cells.grouping.stitching import stitch
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import prepare
 
-PARTS = "folder", "start", "solver", "large", "learning", "pictures"
+PARTS = "folder", "start", "solver", "large", "volumes", "learning", "pictures"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="dsb2018/test")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
@@ -237,6 +237,15 @@ def large() -> None:
         return stitch(plane.shape, tiles.cover(plane.shape, side), cells_in)[0]
 
     print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")
+
+
+def volumes() -> None:
+    stack = jaxbind.synthetic.volume(0, (50, 256, 256), z_step=2, diameter=36, density=0.2)[0]
+    for copies in (1, 1, 1), (1, 1, 1), (2, 2, 2), (2, 4, 4):
+        tiled = np.tile(np.uint16(1000 * stack.clip(0)), copies)
+        tifffile.imwrite(work / "volume.tif", tiled)
+        words = "segment", work / "volume.tif", "--3d", "--z-step", 2, "--out", work / "out"
+        command(" × ".join(map(str, tiled.shape)), *words)
 
 
 def learning() -> None:

@@ -10,6 +10,7 @@ from jaxbind.io.images import read_channels
 from jaxbind.tasks.cells.planes.scaling import median_diameter
 
 Labelled = list[tuple[np.ndarray, np.ndarray]]
+EMBRYO_STEP = 2.19  # pixels between planes, which their files do not say
 
 # Like images in DSB 2018's training split: their shape, and the range of their cells' diameter.
 _LIKE = {
@@ -62,3 +63,11 @@ def like_groups(data: Path) -> dict[str, Labelled]:
         ]
         for name, (shape, low, high) in _LIKE.items()
     }
+
+
+def volumes(folder: Path) -> Labelled:
+    pairs = pair_with_masks(folder / "images", folder / "masks")
+    return [
+        (read_image(image).pixels, read_image(mask).pixels.astype(np.int32))
+        for image, mask in pairs
+    ]

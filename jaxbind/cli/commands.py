@@ -55,8 +55,8 @@ def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
     return _files(jaxbind.drawings, out, inputs=inputs, seed=seed, **options)
 
 
-def _score(truth: Path, predicted: Path, as_json: bool, unlabelled: int | None) -> int:
-    score = jaxbind.score(truth, predicted, unlabelled=unlabelled)
+def _score(truth: Path, predicted: Path, as_json: bool, **options: Any) -> int:
+    score = jaxbind.score(truth, predicted, **options)
     text = f"{len(score.counts)} images; AP = TP / (TP + FP + FN)\n{score}"
     print(json.dumps(score.to_dict(), indent=2) if as_json else text)
     return 0
@@ -82,7 +82,13 @@ def parser() -> argparse.ArgumentParser:
     annotate.add_command(commands)
 
     add = command(
-        commands, _segment, "write labels, outlines and a table of cells", *batch, "--stack"
+        commands,
+        _segment,
+        "write labels, outlines and a table of cells",
+        *batch,
+        "--stack",
+        "--3d",
+        "--z-step",
     )
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
     add(
@@ -99,7 +105,9 @@ def parser() -> argparse.ArgumentParser:
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
     add("--geojson", action="store_true", help="also write GeoJSON for QuPath")
 
-    add = command(commands, _score, "compare predicted labels with true ones", "--unlabelled")
+    add = command(
+        commands, _score, "compare predicted labels with true ones", "--unlabelled", "--3d"
+    )
     add("truth", type=Path, metavar="TRUTH", help="a mask, or a folder of them")
     add("predicted", type=Path, metavar="PREDICTED", help="labels, or a folder; paired by name")
     add("--json", action="store_true", dest="as_json", help="print JSON")

@@ -26,6 +26,8 @@ def add_command(commands: Any) -> None:
         "--channel",
         "--stack",
         "--unlabelled",
+        "--3d",
+        "--z-step",
     )
     add("images", type=Path, metavar="IMAGES", help="an image, or a folder of them")
     add(

@@ -6,6 +6,11 @@ from pathlib import Path
 from typing import Any
 
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "--3d": {
+        "action": "store_true",
+        "dest": "volume",
+        "help": "a stack is a volume, in which each cell has one number",
+    },
     "--channel": {
         "type": int,
         "metavar": "C",
@@ -33,6 +38,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": int,
         "metavar": "VALUE",
         "help": "marks unlabelled pixels in masks, as negative values do",
+    },
+    "--z-step": {
+        "type": float,
+        "metavar": "RATIO",
+        "help": "with --3d, the distance between planes in pixels (default: the file's)",
     },
 }
 

@@ -63,12 +63,13 @@ def read_labelled(
     unlabelled: int | None = None,
     partial: bool = False,
     strokes: bool = False,
+    volume: bool = False,
 ) -> tuple[list[Image], list[np.ndarray]]:
     """Read two folders or files paired by name, or two lists of paths or arrays.
 
     The options are those of `read_image` and `read_mask`. Each mask must hold a cell.
     """
-    options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes}
+    options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes, "volume": volume}
     pictures, labels = [], []
     for index, (image, mask) in enumerate(pair_up(images, masks, pair_with_masks)):
         picture = read_image(image, channel, stack=stack)
@@ -99,9 +100,10 @@ def read_labelled_channels(
     unlabelled: int | None = None,
     partial: bool = False,
     strokes: bool = False,
+    volume: bool = False,
 ) -> tuple[list[Channels], list[np.ndarray]]:
     """`read_labelled` with `read_channels`. All the images come with equally many channels."""
-    options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes}
+    options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes, "volume": volume}
     pictures, labels, names = [], [], []
     for index, (image, mask) in enumerate(pair_up(images, masks, pair_with_masks)):
         picture = read_channels(image, channels, stack=stack)

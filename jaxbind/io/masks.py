@@ -62,7 +62,7 @@ def _split(plane: np.ndarray, binary: bool) -> tuple[np.ndarray, int]:
     A small detached piece stays with the largest piece of its number.
     """
     cells = np.maximum(plane, 0)
-    pieces = np.asarray(measure.label(cells, connectivity=1 if binary else 2))
+    pieces = np.asarray(measure.label(cells, connectivity=1 if binary else cells.ndim))
     areas = np.bincount(pieces.ravel())
     number = np.zeros(len(areas), np.int64)
     number[pieces] = cells
@@ -92,7 +92,7 @@ def _whole_numbers(values: np.ndarray, unlabelled: int | None) -> np.ndarray:
     return values
 
 
-def _cells(values: np.ndarray, name: str) -> np.ndarray:
+def _cells(values: np.ndarray, name: str, volume: bool) -> np.ndarray:
     levels = np.unique(values[values > 0])
     if len(levels) and (values > 0).all():
         if len(levels) == 2:
@@ -100,7 +100,8 @@ def _cells(values: np.ndarray, name: str) -> np.ndarray:
                 f"has the values {levels[0]} and {levels[1]} and no 0; set the background to 0"
             )
         note(name, "no pixel is 0, so none is background")
-    planes = [_split(plane, len(levels) == 1) for plane in values.reshape(-1, *values.shape[-2:])]
+    each = values.reshape(-1, *values.shape[-3 if volume else -2 :])
+    planes = [_split(plane, len(levels) == 1) for plane in each]
     cells = np.stack([plane for plane, _ in planes]).reshape(values.shape)
     added = sum(count for _, count in planes)
     if len(levels) == 1 and added:
@@ -108,6 +109,13 @@ def _cells(values: np.ndarray, name: str) -> np.ndarray:
     elif added:
         note(name, f"separate cells share a number; {added} of them got their own")
     return cells
+
+
+def _apart(labels: np.ndarray) -> np.ndarray:
+    """With no number in two planes: outlines do not say which of them are one cell."""
+    counts = labels.max((-2, -1), keepdims=True).clip(0)
+    before = np.cumsum(counts).reshape(counts.shape) - counts
+    return np.where(labels > 0, labels + before, labels).astype(np.int32)
 
 
 def _fitted(values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
@@ -145,13 +153,15 @@ def read_drawn(
     unlabelled: int | None,
     partial: bool,
     strokes: bool,
+    volume: bool = False,
     doubt: bool = True,
 ) -> Integer[np.ndarray, "*stack h w"]:
     """`read_mask` for an image with these `axes`. With `doubt`, common mistakes are refused."""
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES:
         if strokes:
             raise InputError(f"{source}: holds outlines, not brush strokes; use --partial")
-        return regions.read_regions(Path(source), shape, axes, partial)
+        outlined = regions.read_regions(Path(source), shape, axes, partial)
+        return _apart(outlined) if volume else outlined
     values, name = _values(source, shape, strokes)
     with about(name):
         values = _whole_numbers(_fitted(values, shape), unlabelled)
@@ -161,7 +171,9 @@ def read_drawn(
             return brushes.as_labels(values)
         if doubt:
             mistakes.check(values, name)
-        cells = _cells(values, name)
+        if volume and values.ndim < 3:
+            raise InputError("is a single plane, and --3d needs a stack")
+        cells = _cells(values, name, volume)
     return np.where(cells == 0, -1, cells) if partial else cells
 
 
@@ -179,6 +191,7 @@ def read_mask(
     unlabelled: int | None = None,
     partial: bool = False,
     strokes: bool = False,
+    volume: bool = False,
 ) -> Integer[np.ndarray, "*stack h w"]:
     """Read labels: cells are numbered from 1 in each plane, 0 is background, −1 unlabelled.
 
@@ -190,11 +203,11 @@ def read_mask(
         partial: only some cells are drawn, so all else is unlabelled.
         strokes: 0 is unpainted, 1 background, 2 cell, and 3 a boundary, which counts as
             background. Each connected stroke on a cell gets a number.
+        volume: the last three axes are a volume, through which a cell keeps its number.
 
     Raises:
         InputError: if the source is no mask, or has another shape.
     """
     doubt = not _is_result(source)
-    return read_drawn(
-        source, shape, unlabelled=unlabelled, partial=partial, strokes=strokes, doubt=doubt
-    )
+    options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes, "volume": volume}
+    return read_drawn(source, shape, doubt=doubt, **options)

@@ -23,10 +23,12 @@ def write_labels(
     labels: Integer[np.ndarray, "*stack h w"],
     like: Image | Channels | None = None,
     note: str = "",
+    *,
+    z_step: float | None = None,
 ) -> None:
     """Write a TIFF with the axes and calibration of `like`: 16 bits, or 32 if the numbers need it.
 
-    `note` goes into the Software tag.
+    `note` goes into the Software tag. `z_step`, in pixels, is kept where no µm are known.
     """
     axes = "YX".rjust(labels.ndim, "Q") if like is None else like.axes
     size = None if like is None else like.pixel_size
@@ -43,6 +45,8 @@ def write_labels(
             options["resolutionunit"] = "centimeter"
     if like and like.z_step:
         metadata |= {"spacing": like.z_step, "zunit": "um"}
+    elif z_step and size is None:
+        metadata |= {"spacing": z_step, "unit": "pixel"}
     if like and like.frame_interval:
         metadata["finterval"] = like.frame_interval
     with writing(path) as partial:

@@ -17,7 +17,7 @@ from jaxbind.io.images import Channels, Image, as_channels
 _AXIS_NAMES = {"T": "time", "Z": "depth"}
 _OUTER_COLUMNS = {"image": -3, "time": -2, "depth": -1, "scene": 1}
 _BATCH_TABLES = {
-    "cells.csv": r"image,.*label,area_px,centre_y_px,centre_x_px,mean_intensity",
+    "cells.csv": r"image,.*label,(area|volume)_px,.*centre_y_px,centre_x_px,mean_intensity",
     "counts.csv": r"image,scene,cells,labels,error",
 }
 
@@ -51,12 +51,22 @@ def _table(path: PathLike, texts: Iterable[str]) -> Iterator[Any]:
         yield csv.writer(file)
 
 
-def _light(channel: np.ndarray, cells: shapes.Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's mean and total, over its pixels that are numbers."""
+def _gathered(channel: np.ndarray, cells: shapes.Cells) -> np.ndarray:
+    """Each cell's total over its pixels that are numbers, and their count."""
     values = channel[cells.y, cells.x].astype(float)
     finite = np.isfinite(values)
-    total, count = cells.sum(np.where(finite, values, 0)), cells.sum(finite)
+    return np.stack([cells.sum(np.where(finite, values, 0)), cells.sum(finite)])
+
+
+def _light(channel: np.ndarray, cells: shapes.Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean and total."""
+    total, count = _gathered(channel, cells)
     return total / np.where(count > 0, count, np.nan), total
+
+
+def _all_channels(image: Channels) -> Channels:
+    """An image whose pixels were replaced by a crop no longer fits the file's other channels."""
+    return image.whole if image.whole and image.whole.shape == image.shape else image
 
 
 def _channel_titles(whole: Channels) -> list[str]:
@@ -71,8 +81,7 @@ def _channel_titles(whole: Channels) -> list[str]:
 def _measure(labels: np.ndarray, image: Channels, index: tuple[int, ...]) -> Columns:
     """The columns for one plane. New ones go last, for programs that count columns."""
     cells = shapes.Cells.of(labels)
-    # An image whose pixels were replaced by a crop no longer fits the file's other channels.
-    whole = image.whole if image.whole and image.whole.shape == image.shape else image
+    whole = _all_channels(image)
     down, right = cells.mean(cells.y), cells.mean(cells.x)
     columns = {"label": cells.numbers, "area_px": cells.areas}
     columns |= {"centre_y_px": down, "centre_x_px": right}
@@ -95,6 +104,35 @@ def _measure(labels: np.ndarray, image: Channels, index: tuple[int, ...]) -> Col
     return columns
 
 
+def _measure_volume(labels: np.ndarray, image: Channels, index: tuple[int, ...]) -> Columns:
+    """The columns for one volume, summed plane by plane. `px` counts planes along z."""
+    whole = _all_channels(image)
+    sums = np.zeros((5, labels.max() + 1))
+    light = np.zeros((2, 1 + whole.pixels.shape[-3], labels.max() + 1))
+    for depth, plane in enumerate(labels):
+        cells = shapes.Cells.of(plane)
+        at_edge = cells.touch_edge() | (depth in (0, len(labels) - 1))
+        places = depth * cells.areas, cells.sum(cells.y), cells.sum(cells.x)
+        sums[:, cells.numbers] += np.stack([cells.areas, *places, at_edge])
+        channels = image.pixels[index][depth, 0], *whole.pixels[index][depth]
+        light[..., cells.numbers] += np.stack([_gathered(each, cells) for each in channels], 1)
+    numbers = np.flatnonzero(sums[0])
+    (voxels, *places, at_edge), (totals, counts) = sums[:, numbers], light[..., numbers]
+    centres, means = np.array(places) / voxels, totals / np.where(counts > 0, counts, np.nan)
+    columns = {"label": numbers, "volume_px": voxels.astype(int)}
+    columns |= {f"centre_{axis}_px": centre for axis, centre in zip("zyx", centres, strict=True)}
+    columns["mean_intensity"] = means[0]
+    if image.pixel_size and image.z_step:
+        sides = image.z_step, *image.pixel_size
+        columns["volume_um3"] = voxels * np.prod(sides)
+        for axis, centre, side in zip("zyx", centres, sides, strict=True):
+            columns[f"centre_{axis}_um"] = centre * side
+    columns["touches_edge"] = (at_edge > 0).astype(int)
+    for title, mean, total in zip(_channel_titles(whole), means[1:], totals[1:], strict=True):
+        columns[f"mean_{title}"], columns[f"total_{title}"] = mean, total
+    return columns
+
+
 def _formatted(title: str, values: np.ndarray) -> list[str]:
     digits = 15 if values.dtype.kind != "f" or title.startswith("total_") else 7
     return [f"{value:.{digits}g}" for value in values.tolist()]
@@ -106,17 +144,21 @@ def write_table(
     image: Image | Channels,
     name: str,
     scene: str = "",
+    *,
+    volume: bool = False,
 ) -> None:
     """Write a CSV with a row for each cell: its size, place, shape and light in every channel.
 
-    `name` fills the column `image`, and `scene`, if given, a last column.
+    `name` fills the column `image`, and `scene`, if given, a last column. In a `volume`, a number
+    is one cell through all planes.
     """
     image = as_channels(image)
-    stack = [_AXIS_NAMES.get(axis, f"axis{i}") for i, axis in enumerate(image.axes[:-2])]
+    measure, own = (_measure_volume, 3) if volume else (_measure, 2)
+    stack = [_AXIS_NAMES.get(axis, f"axis{i}") for i, axis in enumerate(image.axes[:-own])]
     last = {"scene": _as_text(scene)} if scene else {}
     with _table(path, [name, scene]) as table:
-        for index in np.ndindex(labels.shape[:-2]):
-            columns = _measure(labels[index], image, index)
+        for index in np.ndindex(labels.shape[:-own]):
+            columns = measure(labels[index], image, index)
             if not any(index):
                 table.writerow(["image", *stack, *columns, *last])
             for row in zip(*map(_formatted, columns, columns.values()), strict=True):

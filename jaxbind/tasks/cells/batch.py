@@ -1,5 +1,6 @@
 """Segment the cells in files and folders."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,15 +15,20 @@ from jaxbind.tasks import options
 from jaxbind.tasks.batch import Ended, Inputs, Job, Outcome, Report, as_list, process
 from jaxbind.tasks.cells.api import check_options, read_for, segment
 from jaxbind.tasks.cells.model import Model, as_model, contents
+from jaxbind.tasks.cells.volumes.segmenting import depth_of
+from jaxbind.tasks.cells.volumes.stacks import as_volumes
 
 
-def _summary(labels: np.ndarray, image: Channels) -> str:
-    text = options.counted(labels.max((-2, -1)).sum(), "cell")
+def _summary(labels: np.ndarray, image: Channels, volume: bool) -> str:
+    text = options.counted(labels.max((-3, -2, -1) if volume else (-2, -1)).sum(), "cell")
     if image.channels and image.whole:
         noun = "channels" if len(image.channels) > 1 else "channel"
         taken = ", ".join(map(str, image.channels))
         text += f" ({noun} {taken}; the file has {image.whole.pixels.shape[-3]})"
-    return text + f" in a {image.axes} stack, segmented plane by plane" * (labels.ndim > 2)
+    if volume:
+        return text + " in " + options.counted(math.prod(labels.shape[:-3]), "volume")
+    text += f" in a {image.axes} stack, segmented plane by plane" * (labels.ndim > 2)
+    return text + "; note: --3d would count each cell once, through the depth" * ("Z" in image.axes)
 
 
 def _write_tables(ended: list[Ended], out: Path, report: Report) -> None:
@@ -48,6 +54,8 @@ def segment_files(
     diameter: float | None = None,
     channel: int | None = None,
     stack: bool = False,
+    volume: bool = False,
+    z_step: float | None = None,
     rois: bool = False,
     geojson: bool = False,
     recursive: bool = False,
@@ -63,7 +71,8 @@ def segment_files(
     Args:
         inputs: files and folders.
         out: the folder for the results.
-        model: see `jaxbind.segment`, also for `diameter`, `channel`, `stack` and `progress`.
+        model: see `jaxbind.segment`, also for `diameter`, `channel`, `stack`, `volume`, `z_step`
+            and `progress`.
         rois: also write `<stem>_rois.zip` for ImageJ.
         geojson: also write `<stem>_rois.geojson` for QuPath.
         recursive: go into subfolders, and lay the results out in the same folders.
@@ -71,20 +80,27 @@ def segment_files(
         report: is given a line for each image as it ends.
     """
     model, given = as_model(model), as_list(inputs)
-    check_options(model, diameter, channel)
+    check_options(model, diameter, channel, volume, z_step)
     writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 
     def work(job: Job) -> str:
-        image = read_for(model, job.scene, channel, stack)
+        image, step = read_for(model, job.scene, channel, stack), None
         with about(job.scene):
-            labels = segment(image, model, diameter=diameter, progress=progress)
-        io.write_labels(job.paths[0], labels, image, job.note)
-        plots.write_outlines(job.paths[1], image.pixels, labels)
-        io.write_table(job.paths[2], labels, image, job.title, job.scene.name)
+            if volume:
+                image, step = as_volumes(image, z_step, float(depth_of(model).z_step), job.scene)
+            labels = segment(
+                image, model, diameter=diameter, volume=volume, z_step=step, progress=progress
+            )
+        io.write_labels(job.paths[0], labels, image, job.note, z_step=z_step)
+        if step is None:
+            plots.write_outlines(job.paths[1], image.pixels, labels)
+        else:
+            plots.write_sections(job.paths[1], image.pixels, labels, step)
+        io.write_table(job.paths[2], labels, image, job.title, job.scene.name, volume=volume)
         for write, path in zip(writers.values(), job.paths[3:], strict=True):
             write(path, labels, image)
-        return _summary(labels, image)
+        return _summary(labels, image, volume)
 
     def finish(ended: list[Ended]) -> None:
         if len(ended) > 1 or any(map(listing.is_folder, given)):
@@ -92,13 +108,14 @@ def segment_files(
         elif (earlier := tables.batch_tables(Path(out))[0]).exists():
             report(f"{earlier} is from an earlier batch, and stays as it was")
 
+    chosen = [diameter, channel, stack, *(["3d", z_step] if volume else [])]
     return process(
         given,
         out,
         work,
         extras=["cells.csv", *writers],
         finish=finish,
-        settings={"model": checksum(*contents(model)), "options": [diameter, channel, stack]},
+        settings={"model": checksum(*contents(model)), "options": chosen},
         recursive=recursive,
         resume=resume,
         progress=progress,

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from jaxbind.errors import InputError, InputWarning
-from jaxbind.io.files import PathLike
+from jaxbind.io.files import PathLike, about
 from jaxbind.io.images import Channels, as_channels
 from jaxbind.io.labelled import Sources, read_labelled, read_labelled_channels
 from jaxbind.io.models import check_replaceable
@@ -19,10 +19,15 @@ from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, Model, as_mod
 from jaxbind.tasks.cells.planes.scaling import check_diameter
 from jaxbind.tasks.cells.teaching import priors, refinement
 from jaxbind.tasks.cells.teaching.course import Lesson
-from jaxbind.tasks.cells.teaching.labelling import Labelling, labelling_of
+from jaxbind.tasks.cells.teaching.labelling import Labelling, Whole, labelling_of
 from jaxbind.tasks.cells.teaching.teacher import Teacher
+from jaxbind.tasks.cells.volumes.course import stacks_of
+from jaxbind.tasks.cells.volumes.segmenting import depth_of
+from jaxbind.tasks.cells.volumes.stacks import as_volumes, check_z_step
+from jaxbind.tasks.cells.volumes.teacher import VolumeTeacher, with_z_step
 
 _SECONDS = 53.0  # that `learn` takes by default, which leaves the command time to start and end
+_FIRST = 3  # volumes, and planes of each, on which the priors are compared
 
 
 def _check_choices(basis: str, method: str, refine: int | None, start: CellModel | None) -> None:
@@ -69,6 +74,23 @@ def _lessons(
     return drawn
 
 
+def read_lessons(
+    images: Sources, masks: Sources, prior: CellModel, channel: int | None
+) -> list[Lesson]:
+    """Fully labelled planes, with the channels that the prior reads."""
+    return _lessons(*_read(images, masks, prior, channel), Whole())
+
+
+def _z_steps(
+    pictures: Sequence[Channels], given: float | None, prior: CellModel | None
+) -> list[float]:
+    usual, steps = float(depth_of(as_model(prior)).z_step), []
+    for number, picture in enumerate(pictures):
+        with about(f"image {number}"):
+            steps.append(as_volumes(picture, given, usual, f"image {number}")[1])
+    return steps
+
+
 def remembering(model: CellModel, picture: Channels) -> CellModel:
     taken = picture.channels or (None,)
     channel, channels = (taken[0], None) if len(taken) == 1 else (None, taken)
@@ -88,6 +110,8 @@ def learn(
     channel: int | None = None,
     stack: bool = False,
     unlabelled: int | None = None,
+    volume: bool = False,
+    z_step: float | None = None,
     prior: Model | PathLike | None = None,
     out: PathLike | None = None,
     progress: bool = False,
@@ -114,6 +138,9 @@ def learn(
             `angular` and the nuclei model read only one. The model remembers them.
         stack: see `jaxbind.io.read_image`.
         unlabelled: see `jaxbind.io.read_mask`.
+        volume: the images are volumes, through which each cell has one number. Planes may be
+            left unlabelled. `partial` labels and `strokes` teach only what a plane shows.
+        z_step: see `jaxbind.segment`. The model remembers it.
         prior: the `neural` model to start from: `"nuclei"`, `"cells"`, a model or its file.
             By default the shipped one that fits the labels better.
         out: a file to save the model in. On Ctrl-C it gets the best one so far.
@@ -126,21 +153,39 @@ def learn(
     began, start = time.perf_counter(), None if prior is None else as_model(prior)
     _check_choices(basis, method, refine, start)
     check_diameter(diameter)
+    check_z_step(volume, z_step)
+    if volume and (basis, method) != ("neural", "qco"):
+        raise InputError("--3d learns only with the neural basis and QCO")
     if out is not None:
         check_replaceable(Path(out))
     if basis != "neural":
         start = untaught(KINDS[basis].basis())
     reading = {"stack": stack, "unlabelled": unlabelled, "partial": partial, "strokes": strokes}
-    pictures, labels = _read(images, masks, start, channel, **reading)
+    pictures, labels = _read(images, masks, start, channel, volume=volume, **reading)
     labelling = labelling_of(labels, partial, strokes)
-    lessons = _lessons(pictures, labels, labelling)
+    steps = _z_steps(pictures, z_step, start) if volume else []
+    stacks = [] if labelling.guessed else stacks_of(pictures, labels, steps)
+    if stacks:
+        lessons = [lesson for each in stacks[:_FIRST] for lesson in each.lessons(_FIRST)]
+    else:
+        lessons = _lessons(pictures, labels, labelling)
 
     if start is None:
         first = priors.best_shipped(lessons, labelling, diameter)
     else:
         first = priors.tried("the prior", start, lessons, labelling, diameter)
-    teacher = Teacher(first, labelling, method, report)
-    teacher.solve(has_prior=basis == "neural")
+    if stacks:
+        reader = None if diameter else first.prior
+        teacher = VolumeTeacher(first.name, first.exam.model, reader, stacks, report)
+    else:
+        teacher = Teacher(first, labelling, method, report)
+
+    def kept() -> CellModel:
+        model = remembering(teacher.best, pictures[0])
+        return with_z_step(model, float(np.median(steps))) if steps else model
+
+    teacher.solve()
+    began = time.perf_counter() if stacks else began  # looking at volumes is slow, and comes on top
     try:
         if refine:
             teacher.refine(int(refine), np.inf, progress)
@@ -150,10 +195,10 @@ def learn(
             teacher.finish()
     except KeyboardInterrupt:
         if out is not None:
-            remembering(teacher.best, pictures[0]).save(out)
+            kept().save(out)
             report(f"saved the best model so far in {out}")
         raise
-    model = remembering(teacher.best, pictures[0])
+    model = kept()
     if out is not None:
         model.save(out)
     return model

@@ -48,6 +48,13 @@ def estimate_sizes(model: CellModel, plane: Plane) -> size.Sizes:
     return size.estimate_sizes(read, plane.pixels, size.NARROW if narrow else size.WIDE)
 
 
+def typical_diameter(model: CellModel, plane: Plane) -> float:
+    """The model's own, unless it estimates one for each image."""
+    if model.sizer is None and model.diameter is not None:
+        return model.diameter
+    return estimate_sizes(model, plane).typical
+
+
 def _cells_in(
     working: Tile, model: CellModel, diameter: float, grouper: Grouper, progress: bool
 ) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:

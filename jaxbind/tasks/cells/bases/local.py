@@ -101,10 +101,16 @@ class LocalBasis(CellBasis):
         return Groups(grouper(graph), ground, features, graph)
 
     def analyse(
-        self, pixel: Float[Array, "fields terms"], tile: Tile
+        self,
+        pixel: Float[Array, "fields terms"],
+        tile: Tile,
+        gaps: Bool[np.ndarray, "h w"] | None = None,
     ) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "pair_channels h w"]]:
-        """`read`, from a tile."""
-        return _unpadded(_analyse(self, pixel, *tiles.pad(self.shown(tile))), tile.shape[1:])
+        """`read`, from a tile. Its `gaps` count as padding."""
+        padded, inside = tiles.pad(self.shown(tile))
+        if gaps is not None:
+            inside[: len(gaps), : gaps.shape[1]] = ~gaps
+        return _unpadded(_analyse(self, pixel, padded, inside), tile.shape[1:])
 
     def groups(self, coefficients: Coefficients, tile: Tile, grouper: Grouper = group) -> Groups:
         return self._bound(coefficients, *self.analyse(coefficients.pixel, tile), grouper)

@@ -5,28 +5,31 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Integer
+from jaxtyping import Array, Bool, Int, Integer, PRNGKeyArray
 
+from jaxbind import _threads
 from jaxbind._traces import kept_jit
 from jaxbind.dynamics import clm, contraction
 from jaxbind.interactions import Interaction, Stencil
 from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph, components, within_pieces
-from jaxbind.tasks.cells.grouping.pages import Page, for_each, pack
+from jaxbind.tasks.cells.grouping.pages import Page, pack
 
 LAYERS = 8  # distant cells share a layer, so a few serve any number
 _STEPS = 30
-_SLIGHT = 10.0  # a component with less inhibition than this in all is left whole
+SLIGHT = 10.0  # a component with less inhibition than this in all is left whole
 SMALLEST = 20  # px at working scale
 
 Grouper = Callable[[Graph], Integer[np.ndarray, "h w"]]
 
 
-def layers_of(interaction: Interaction, present: Bool[Array, " n"]) -> Int[Array, " n"]:
+def layers_of(
+    interaction: Interaction, present: Bool[Array, " n"], key: PRNGKeyArray | None = None
+) -> Int[Array, " n"]:
     """A short run of the CLM. Each column anneals on its own scale, as small and large
     components share a run."""
     annealing = clm.Annealing(start=0.4, share=0.85, scale=interaction.magnitude())
     solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.9)
-    key, strengths = jax.random.key(0), jnp.where(present, 1.0, 0.0)
+    key, strengths = jax.random.key(0) if key is None else key, jnp.where(present, 1.0, 0.0)
     return clm.solve(interaction, LAYERS, key, strengths=strengths, solver=solver).labels
 
 
@@ -38,7 +41,7 @@ def _bind_page(weights: Array, piece: Array) -> Array:
 
 def conflicted(graph: Graph, groups: Integer[np.ndarray, "*grid"]) -> Integer[np.ndarray, "*grid"]:
     """The groups that are worth a run. One with no inhibition has its lowest energy as it is."""
-    return groups * (graph.inhibition(groups) > _SLIGHT)[groups]
+    return groups * (graph.inhibition(groups) > SLIGHT)[groups]
 
 
 def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarray, "h w"]:
@@ -51,7 +54,7 @@ def _part(graph: Graph, groups: Integer[np.ndarray, "h w"]) -> Integer[np.ndarra
         chosen = np.asarray(_bind_page(weights, page.piece))
         layers.flat[page.source[page.core]] += chosen[page.core]
 
-    for_each(run, pack(conflicted(graph, groups)))
+    _threads.run(run, pack(conflicted(graph, groups)))
     return components(layers)
 
 

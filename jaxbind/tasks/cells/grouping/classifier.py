@@ -9,7 +9,15 @@ from jaxtyping import Bool, Float
 from scipy.special import expit
 
 from jaxbind.errors import InputError
-from jaxbind.tasks.cells.grouping.judging import Groups, Judge, Reviewed, opinion, resolution
+from jaxbind.tasks.cells.grouping.judging import (
+    Groups,
+    Judge,
+    Members,
+    Reviewed,
+    members_of,
+    opinion,
+    resolution,
+)
 from jaxbind.tasks.cells.networks.outputs import CENTRE_UNIT, TO_CENTRE
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
 
@@ -38,52 +46,51 @@ _NEWTON_STEPS = 12
 _NEW_IMAGES = 0.75  # of the AP on the labelled ones: what the others can be expected to reach
 
 
-def traits(groups: Groups, diameter: float) -> Float[np.ndarray, "labels traits"]:
-    labels, ground, outputs, graph, known = groups
-    if known is not None:
-        return known
-    assert outputs is not None
-    assert graph is not None
-    own, count = labels.ravel()[graph.pixels], labels.max() + 1
-    area = np.bincount(own, minlength=count).clip(1)
-    radius = np.sqrt(area / np.pi)
+def _measure(members: Members, diameter: Any) -> Any:
+    """A row of `TRAITS` for each label."""
+    xp, own, (y, x) = members.xp, members.own, members.places
+    area = members.total().clip(1)
+    radius, size = xp.sqrt(area / np.pi), xp.log(area / _TYPICAL_AREA)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(own, values, count) / area
+    def mean(values: Any) -> Any:
+        return members.total(1.0 * values) / area
 
-    peak, _, scatter = opinion(labels, outputs)
-    lead = mean(np.minimum(-ground.ravel()[graph.pixels], 1))
-    size = np.log(area / _TYPICAL_AREA)
-    ways = outputs[TO_CENTRE].reshape(2, -1)[:, graph.pixels]
-    off_centre = CENTRE_UNIT * np.hypot(mean(ways[0]), mean(ways[1]))
-
-    strength, conflict, bond = map(mean, graph.tensions(labels))
+    peak, _, scatter = opinion(members)
+    lead = mean(xp.minimum(-members.ground, 1))
+    off_centre = CENTRE_UNIT * xp.hypot(*map(mean, members.outputs[TO_CENTRE]))
+    strength, conflict, bond = map(mean, members.tensions)
     conflict, bond = conflict / strength.clip(0.01), bond / strength.clip(0.01)
 
-    y, x = np.divmod(graph.pixels, labels.shape[1])
     down, right = y - mean(y)[own], x - mean(x)[own]
     yy, xx, yx = mean(down**2) + 1 / 12, mean(right**2) + 1 / 12, mean(down * right)
-    spread = np.sqrt(yy * xx - yx**2)
-    at_edge = mean((y % max(len(labels) - 1, 1) == 0) | (x % max(labels.shape[1] - 1, 1) == 0)) > 0
+    spread = xp.sqrt(yy * xx - yx**2)
+    at_edge = mean((y == 0) | (x == 0) | (y == members.last[0]) | (x == members.last[1])) > 0
+    resolved = resolution(members, diameter)
 
     columns = [
-        np.ones(count),
-        np.minimum(peak, 8) / 2 - 2,
+        xp.ones_like(size),
+        xp.minimum(peak, 8) / 2 - 2,
         4 * lead - 3,
-        np.minimum(size, 0),
-        np.maximum(size, 0),
-        np.minimum(4 * scatter / radius, 4) - 1,
-        np.minimum(4 * off_centre / radius, 4),
-        2 * np.sqrt(10 * conflict),
-        np.sqrt(10 * bond),
-        2 * np.log((yy + xx) / (2 * spread)),
-        4 * np.log(4 * np.pi * spread / area),
+        xp.minimum(size, 0),
+        xp.maximum(size, 0),
+        xp.minimum(4 * scatter / radius, 4) - 1,
+        xp.minimum(4 * off_centre / radius, 4),
+        2 * xp.sqrt(10 * conflict),
+        xp.sqrt(10 * bond),
+        2 * xp.log((yy + xx) / (2 * spread)),
+        4 * xp.log(4 * np.pi * spread / area),
         at_edge,
-        at_edge * np.minimum(size, 0),
-        np.full(count, resolution(diameter)),
-        resolution(diameter) * np.minimum(size, 0),
+        at_edge * xp.minimum(size, 0),
+        resolved * xp.ones_like(size),
+        resolved * xp.minimum(size, 0),
     ]
-    return np.stack(columns, 1)
+    return xp.stack(columns, 1)
+
+
+def traits(groups: Groups, diameter: float) -> Float[np.ndarray, "labels traits"]:
+    if groups.traits is not None:
+        return groups.traits
+    return _measure(members_of(groups, with_tensions=True), diameter)
 
 
 def regress(
@@ -127,9 +134,15 @@ class Classifier(Judge):
     def odds(self, groups: Groups, diameter: float) -> Float[np.ndarray, " labels"]:
         return traits(groups, diameter) @ np.array(self.weights)
 
+    def _passes(self, rows: Any, areas: Any) -> Any:
+        weights = rows.__array_namespace__().asarray(self.weights)
+        return (areas >= _SPECK) & (rows @ weights >= self.least_odds)
+
+    def keeps(self, members: Members, diameter: Any) -> Any:
+        return self._passes(_measure(members, diameter), members.total())
+
     def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
-        large = np.bincount(groups.labels.ravel()) >= _SPECK
-        return large & (self.odds(groups, diameter) >= self.least_odds)
+        return self._passes(traits(groups, diameter), np.bincount(groups.labels.ravel()))
 
     def taught(self, reviews: Sequence[Reviewed]) -> "Classifier":
         rows, answers, cells = [], [], 0

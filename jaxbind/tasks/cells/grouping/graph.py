@@ -1,20 +1,29 @@
 """The learned interaction, evaluated on the figure."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Integer, Shaped
 from skimage import measure
 
+from jaxbind import _threads
 from jaxbind._traces import kept_jit
 from jaxbind.interactions import Rings
 from jaxbind.interactions.rings import PairTerms, ring_offsets
-from jaxbind.tasks.cells.grouping.pages import Page, for_each, pack
+from jaxbind.tasks.cells.grouping.pages import Page, pack
 from jaxbind.tasks.cells.networks.outputs import RADII
 
 OFFSETS = ring_offsets(RADII)
+
+
+def tensions(weights: Any, within: Any) -> Any:
+    """At each pixel, from its links and those of them `within` its group: their strength; their
+    inhibition within, which speaks of two cells; and their attraction to others, which speaks of
+    half a cell. The arrays are NumPy's or JAX's."""
+    parts = abs(weights), (-within).clip(0), (weights - within).clip(0)
+    return weights.__array_namespace__().stack([part.sum(0) for part in parts])
 
 
 class Graph(NamedTuple):
@@ -42,12 +51,8 @@ class Graph(NamedTuple):
         return np.bincount(own, -within.sum(0), minlength=1)
 
     def tensions(self, groups: Integer[np.ndarray, "*grid"]) -> Float[np.ndarray, "3 n"]:
-        """At each pixel: the strength of its links, their inhibition within its group, which
-        speaks of two cells, and their attraction to others, which speaks of half a cell."""
         within = self.neighbours(groups) == groups.ravel()[self.pixels]
-        conflict = (np.maximum(-self.weights, 0) * within).sum(0)
-        bond = (np.maximum(self.weights, 0) * ~within).sum(0)
-        return np.stack([np.abs(self.weights).sum(0), conflict, bond])
+        return tensions(self.weights, self.weights * within)
 
     def places(self) -> Integer[np.ndarray, " size"]:
         """Each figure pixel's place in `pixels`."""
@@ -94,5 +99,5 @@ def interactions(
         for row, found in zip(graph.weights, on_page, strict=True):
             row[target] = found.take(core)
 
-    for_each(weigh, pack(parts, boxes=True))
+    _threads.run(weigh, pack(parts, boxes=True))
     return graph

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Integer
-from scipy.special import expit
 
 from jaxbind.tasks.cells.grouping.binding import SMALLEST
 from jaxbind.tasks.cells.grouping.graph import Graph
@@ -26,6 +25,42 @@ class Groups(NamedTuple):
     traits: Float[np.ndarray, "labels traits"] | None = None  # once a judge has `measured` them
 
 
+class Members(NamedTuple):
+    """The groups' pixels, as arrays of NumPy or of JAX: one rule judges on host and device."""
+
+    own: Any  # each pixel's label
+    labels: int  # more than the highest
+    places: Any  # its row and its column
+    last: Any  # the image's last row and column
+    ground: Any
+    outputs: Any = None  # the features for pairs, channels first
+    tensions: Any = None  # see `graph.tensions`
+
+    @property
+    def xp(self) -> Any:
+        return self.own.__array_namespace__()
+
+    def total(self, values: Any = None) -> Any:
+        """For each label; by default its area."""
+        if isinstance(self.own, np.ndarray):
+            return np.bincount(self.own, values, self.labels)
+        return self.xp.bincount(self.own, values, length=self.labels)
+
+
+def members_of(groups: Groups, with_tensions: bool = False) -> Members:
+    labels, ground, features, graph, _ = groups
+    pixels = np.flatnonzero(labels)
+    return Members(
+        own=labels.ravel()[pixels],
+        labels=labels.max() + 1,
+        places=np.stack(np.divmod(pixels, labels.shape[1])),
+        last=np.array(labels.shape) - 1,
+        ground=ground.ravel()[pixels],
+        outputs=None if features is None else features[: TO_CENTRE.stop, labels > 0].astype(float),
+        tensions=graph.tensions(labels) if graph and with_tensions else None,
+    )
+
+
 class Reviewed(NamedTuple):
     """Groups, compared with the labels."""
 
@@ -39,8 +74,11 @@ class Judge(eqx.Module):
     """Its numbers are stored among a model's settings, under their fields' names."""
 
     @abc.abstractmethod
-    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
+    def keeps(self, members: Members, diameter: Any) -> Any:
         """For each label; `diameter` is the cells' in the image itself."""
+
+    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
+        return self.keeps(members_of(groups), diameter)
 
     def measured(self, groups: Groups, diameter: float) -> Groups:
         """The groups with what this judge reads of them, for those who ask it more than once."""
@@ -61,8 +99,8 @@ class BySize(Judge):
 
     smallest: float = SMALLEST  # area, in pixels at working scale
 
-    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
-        return np.bincount(groups.labels.ravel()) >= self.smallest
+    def keeps(self, members: Members, diameter: Any) -> Any:
+        return members.total() >= self.smallest
 
     def taught(self, reviews: Sequence[Reviewed]) -> "BySize":
         """Someone who labelled many cells and no small one takes small things for debris."""
@@ -80,23 +118,18 @@ class Opinion(NamedTuple):
     scatter: Float[np.ndarray, " labels"]  # px by which its pixels disagree on its centre
 
 
-def opinion(labels: Integer[np.ndarray, "h w"], outputs: Float[np.ndarray, "c h w"]) -> Opinion:
-    inside, count = labels > 0, labels.max() + 1
-    cells, found = labels[inside], outputs[: TO_CENTRE.stop, inside].astype(float)
-
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cells, values, count)
-
-    odds, share = np.maximum(found[FIGURE], 0), expit(found[FIGURE])
-    peak, area = total(odds**2) / total(odds).clip(0.01), total(share).clip(0.01)
-    centres = np.array(np.nonzero(inside)) + CENTRE_UNIT * found[TO_CENTRE]
-    variance = sum(total(share * x**2) / area - (total(share * x) / area) ** 2 for x in centres)
-    return Opinion(peak, area, np.sqrt(np.maximum(variance, 0)))
+def opinion(members: Members) -> Opinion:
+    xp, total, odds = members.xp, members.total, members.outputs[FIGURE]
+    positive, share = xp.maximum(odds, 0), (1 + xp.tanh(odds / 2)) / 2
+    peak, area = total(positive**2) / total(positive).clip(0.01), total(share).clip(0.01)
+    centres = members.places + CENTRE_UNIT * members.outputs[TO_CENTRE]
+    misses = (x - (total(share * x) / area)[members.own] for x in centres)
+    return Opinion(peak, area, xp.sqrt(total(share * sum(miss**2 for miss in misses)) / area))
 
 
-def resolution(diameter: float) -> float:
+def resolution(members: Members, diameter: Any) -> Any:
     """What is small at working scale is more often labelled where it has many pixels of its own."""
-    return float(np.clip(np.log(diameter / WORKING_DIAMETER), -1, 0.8))
+    return members.xp.clip(members.xp.log(diameter / WORKING_DIAMETER), -1, 0.8)
 
 
 class FixedRules(Judge):
@@ -105,13 +138,8 @@ class FixedRules(Judge):
     smallest: float
     conviction: float = 0.0  # the least log-odds for a cell
 
-    @staticmethod
-    def _odds(labels: np.ndarray, outputs: np.ndarray, diameter: float) -> np.ndarray:
-        peak, area, scatter = opinion(labels, outputs)
-        return 0.6 * peak + np.log(area) - 0.72 * scatter + 1.08 * resolution(diameter) - 4.35
-
-    def __call__(self, groups: Groups, diameter: float) -> Bool[np.ndarray, " labels"]:
-        assert groups.features is not None
-        labels, odds = groups.labels.ravel(), self._odds(groups.labels, groups.features, diameter)
-        beats_ground = np.bincount(labels, np.minimum(-groups.ground, 1).ravel() - 0.5) > 0
-        return beats_ground & (odds >= self.conviction) & (np.bincount(labels) >= self.smallest)
+    def keeps(self, members: Members, diameter: Any) -> Any:
+        xp, (peak, area, scatter) = members.xp, opinion(members)
+        odds = 0.6 * peak + xp.log(area) - 0.72 * scatter + 1.08 * resolution(members, diameter)
+        beats_ground = members.total(xp.minimum(-members.ground, 1) - 0.5) > 0
+        return beats_ground & (odds - 4.35 >= self.conviction) & (members.total() >= self.smallest)

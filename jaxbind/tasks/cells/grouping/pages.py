@@ -2,14 +2,12 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Integer
 from scipy import ndimage
 
-from jaxbind import _threads
 from jaxbind.tasks.cells.planes.tiles import cover
 
 _SIDE = 96
@@ -81,10 +79,3 @@ def pack(components: Integer[np.ndarray, "h w"], boxes: bool = False) -> list[Pa
         page.source[place][shown], page.piece[place][member] = source[shown], number
         page.core[place][core] |= member[core]
     return pages
-
-
-def for_each(work: Callable[[Page], None], pages: list[Page]) -> None:
-    """Pages go in threads; but the first, which may compile, alone."""
-    for page in pages[:1]:
-        work(page)
-    _threads.each(work, pages[1:])

@@ -90,7 +90,7 @@ def sheets(basis: CellBasis, plane: Plane, mask: Mask, diameter: float) -> list[
     ]
 
 
-def _count(mask: Mask) -> int:
+def count_cells(mask: Mask) -> int:
     return len(np.unique(mask[mask > 0]))
 
 
@@ -107,7 +107,7 @@ def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course
     if not parts:
         raise InputError("all labels lie on the constant fill around the images; check the masks")
     # A fair sample, in which sheets with more cells are more likely.
-    counts = np.array([_count(sheet.mask) for sheet in parts])
+    counts = np.array([count_cells(sheet.mask) for sheet in parts])
     order = np.argsort(np.random.default_rng(0).exponential(size=len(parts)) / (counts + 0.01))
     areas = [parts[i].mask.size * (basis.diameter / parts[i].diameter) ** 2 for i in order]
     taken = max(1, np.count_nonzero(np.cumsum(areas) <= _STUDIED))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxbind.errors import InputWarning
 from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.teaching.exams import Exam
+from jaxbind.tasks.cells.teaching.marks import Marks
 
 _FEWEST_UNDRAWN = 3
 _UNDRAWN_SHARE = 0.4  # of the drawn cells
@@ -15,6 +16,14 @@ _LEAST_RECALL = 0.25
 
 def _warn(text: str) -> None:
     warnings.warn(text, InputWarning, stacklevel=4)
+
+
+def _warn_of_undrawn(drawn: int, undrawn: int) -> None:
+    _warn(
+        f"{drawn} cells are drawn, and about {undrawn} like them are not. Undrawn cells count as "
+        "background, so the model learns to miss them. If you drew only some of the cells, pass "
+        "--partial"
+    )
 
 
 def check_all_drawn(exam: Exam) -> None:
@@ -31,15 +40,16 @@ def check_all_drawn(exam: Exam) -> None:
     # Half of the drawn cells are above their median, and so would be half of the forgotten ones.
     alike = 2 * np.count_nonzero(np.array(undrawn) >= np.median(drawn))
     if min(alike, len(undrawn)) >= max(_FEWEST_UNDRAWN, _UNDRAWN_SHARE * len(drawn)):
-        _warn(
-            f"{len(marks.overlaps)} cells are drawn, and about {min(alike, len(undrawn))} like "
-            "them are not. Undrawn cells count as background, so the model learns to miss them. "
-            "If you drew only some of the cells, pass --partial"
-        )
+        _warn_of_undrawn(len(marks.overlaps), min(alike, len(undrawn)))
 
 
-def check_finds_cells(exam: Exam) -> None:
-    marks = exam.marks("all")
+def check_invents_few(marks: Marks) -> None:
+    """The same where no odds are at hand: a prior finds the drawn cells, and as many again."""
+    if marks.recall >= 0.75 and marks.invented >= max(_FEWEST_UNDRAWN, len(marks.overlaps)):
+        _warn_of_undrawn(len(marks.overlaps), marks.invented)
+
+
+def check_finds_cells(marks: Marks) -> None:
     if marks.recall < _LEAST_RECALL:
         _warn(
             f"the model finds only {np.count_nonzero(marks.overlaps)} of {len(marks.overlaps)} "

@@ -20,7 +20,7 @@ def region(study: Study, part: Part) -> Bool[np.ndarray, "h w"]:
     return {"open": ~study.held, "held": study.held, "all": np.ones_like(study.held)}[part]
 
 
-def _mostly_in(labels: np.ndarray, where: np.ndarray) -> Bool[np.ndarray, " labels"]:
+def mostly_in(labels: np.ndarray, where: np.ndarray) -> Bool[np.ndarray, " labels"]:
     numbers = np.maximum(labels, 0).ravel()
     inside = 2 * np.bincount(numbers, where.ravel()) > np.bincount(numbers)
     inside[0] = False
@@ -36,7 +36,7 @@ class Answer(NamedTuple):
 
     def within(self, part: Part) -> tuple[Bool[np.ndarray, " cells"], Bool[np.ndarray, " groups"]]:
         where = region(self.study, part)
-        return _mostly_in(self.study.described.mask, where), _mostly_in(self.groups.labels, where)
+        return mostly_in(self.study.described.mask, where), mostly_in(self.groups.labels, where)
 
     def reviewed(self, part: Part) -> Reviewed:
         cells, groups = self.within(part)

@@ -19,11 +19,12 @@ _SETTLED = 0.85  # AP50 of the nuclei model from which the other is not tried
 # What the nuclei model must be ahead by, in AP50, if it is trusted and if not. Where both have
 # much to learn, the generalist learns more.
 _LEAD = {True: -0.03, False: 0.1}
-_SIZE_ERROR = 1.35  # times too large or too small
+SIZE_ERROR = 1.35  # times too large or too small
 
 
 class Start(NamedTuple):
     name: str
+    prior: CellModel
     course: Course
     exam: Exam
     ap: float  # on all labels, since it has learned from none
@@ -37,7 +38,7 @@ def _reads_size(prior: CellModel, course: Course) -> bool:
     """Whether its estimate agrees with the labels. Then it follows the next images' sizes
     better than one diameter does."""
     estimates = [estimate_sizes(prior, sheet.plane).typical for sheet in course.studied[:3]]
-    return bool(abs(np.mean(np.log(estimates)) - np.log(course.diameter)) < np.log(_SIZE_ERROR))
+    return bool(abs(np.mean(np.log(estimates)) - np.log(course.diameter)) < np.log(SIZE_ERROR))
 
 
 def teachable(prior: CellModel, diameter: float) -> CellModel:
@@ -60,7 +61,7 @@ def tried(
     course = plan(basis, lessons, float(diameter))
     model = dataclasses.replace(teachable(prior, course.diameter), inverted=course.inverted)
     exam = examine(model, [study(basis, sheet) for sheet in course.studied], labelling)
-    start = Start(name, course, exam, exam.marks("all").ap())
+    start = Start(name, prior, course, exam, exam.marks("all").ap())
     if given or not (start.trusted and prior.sizer and _reads_size(prior, course)):
         return start
     estimating = dataclasses.replace(model, sizer=prior.sizer)

@@ -23,7 +23,7 @@ _LEAST_STEPS = 100  # however slow the machine is
 _COMPILING = 8.0  # s; a first step that takes longer has compiled
 _AFTER_COMPILING = 40.0  # s that are then left, so that a first run is no worse than the next
 _BATCH = 4
-_RATE = 1.5e-3
+RATE = 1.5e-3
 _WARM = 0.03  # of the steps
 _SPREAD = 0.25  # of the logarithm of a crop's scale: other images' cells differ in size
 _FINEST = 2.0  # times the working scale: outlines finer than that teach nothing more
@@ -47,10 +47,18 @@ class Refinement:
     """One run of `steps`, which can be paused. With a `deadline`, in the seconds of
     `time.perf_counter`, it moves through its schedule faster where it must."""
 
-    def __init__(self, prior: CellModel, steps: int, deadline: float = np.inf):
+    def __init__(
+        self,
+        prior: CellModel,
+        steps: int,
+        deadline: float = np.inf,
+        rate: float = RATE,
+        seed: int = 0,
+    ):
         assert isinstance(prior.cell_basis, NeuralBasis)
         self._prior, self._basis = prior, prior.cell_basis
         self._state, self._steps = begin(self._basis.network), steps
+        self._rate, self._seed = rate, seed
         self.deadline, self.done, self.progress = deadline, 0, 0.0
 
     @property
@@ -75,10 +83,10 @@ class Refinement:
         """Learn from these sheets until that share of the run is done, and tell each step's."""
         sources = [_source(self._basis, sheet) for sheet in sheets]
         draw = functools.partial(_draw, self._basis, sources)
-        descent = Descent(targets.network_loss, draw, _BATCH)
+        descent = Descent(targets.network_loss, draw, _BATCH, seed=self._seed)
         while self.progress < until - 1e-9:
             start = time.perf_counter()
-            rate = _RATE * max(pace(self.progress + 0.5 / self._steps, _WARM), 0.0)
+            rate = self._rate * max(pace(self.progress + 0.5 / self._steps, _WARM), 0.0)
             self._state, _ = descent.step(self._state, self.done, rate)
             share = self._share(time.perf_counter() - start)
             self.done, self.progress = self.done + 1, self.progress + share

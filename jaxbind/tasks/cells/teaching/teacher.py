@@ -18,7 +18,7 @@ from jaxbind.tasks.cells.teaching.priors import Start
 from jaxbind.tasks.cells.teaching.refinement import GUESS_AT, Refinement
 from jaxbind.tasks.resampling import nearest
 
-_EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back labels too
+EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back labels too
 # The lead, in standard errors, that a model needs. Few cells are held back, so chance must not
 # unseat a prior that is known to be good, nor save one that is known to be poor.
 _OVER_TRUSTED = 1.5
@@ -26,7 +26,7 @@ _SOLVED_OVER_POOR = -0.5
 _REFINED_OVER_POOR = -1.5
 _SOLVED_OVER_REFINED = 1.0
 _MOST_RESERVE = 15.0  # s
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 class _Candidate(NamedTuple):
@@ -89,9 +89,9 @@ class Teacher:
         if marks.lead(self._leader.exam.marks(self._examined)) >= needed:
             self._leader, self.best = candidate, candidate.exam.model
 
-    def solve(self, has_prior: bool) -> None:
+    def solve(self) -> None:
         """Compare the prior with the closed form."""
-        first = self._start.exam
+        first, has_prior = self._start.exam, self._start.prior.basis == "neural"
         count = f"{len(first.marks(self._examined).overlaps)} {self._labelling.unit}"
         if self._examined == "held":
             self._report(f"Scores on {count} that were held back from learning:")
@@ -127,7 +127,7 @@ class Teacher:
         reserve = min(4 * self._solving, _MOST_RESERVE)
         refinement = Refinement(self._start.exam.model, steps, deadline - reserve)
         bar = tqdm(
-            desc="refining", total=1.0, bar_format=_BAR, leave=False, disable=not progress or None
+            desc="refining", total=1.0, bar_format=BAR, leave=False, disable=not progress or None
         )
         with bar:
             try:
@@ -135,11 +135,11 @@ class Teacher:
                 if self._labelling.guessed:
                     refinement.run(self._sheets(guide, "open"), GUESS_AT, bar.update)
                     guide = self._examine_network(refinement)
-                refinement.run(self._sheets(guide, "open"), _EXAM_AT, bar.update)
+                refinement.run(self._sheets(guide, "open"), EXAM_AT, bar.update)
             except KeyboardInterrupt:
                 if refinement.done:
                     self._compare_refined(refinement)
-                doubts.check_finds_cells(self._leader.exam)
+                doubts.check_finds_cells(self._leader.exam.marks("all"))
                 raise
             self._compare_refined(refinement)
             if self._leader.refined:
@@ -159,7 +159,7 @@ class Teacher:
 
     def _keep(self, exam: Exam, detail: str = "") -> None:
         self._report(f"kept: {self._leader.name}{detail}")
-        doubts.check_finds_cells(exam)
+        doubts.check_finds_cells(exam.marks("all"))
         self.best = exam.model
 
     def finish(self) -> None:

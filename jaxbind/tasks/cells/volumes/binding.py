@@ -53,8 +53,7 @@ def interactions(
         found = terms.pair_terms(network, views, terms.OFFSETS[index], graph.pixels[linked[index]])
         graph.weights[index, linked[index]] = _weighed(rows[index], found)
 
-    weigh(0)  # alone, as it may compile
-    _threads.each(weigh, range(1, len(rows)))
+    _threads.run(weigh, range(len(rows)))
     return graph
 
 
@@ -104,8 +103,7 @@ def _part(graph: Graph, groups: Labels) -> Labels:
         )
         layers.flat[voxels] += np.asarray(chosen)[: len(members)]
 
-    runs = list(_runs(piece))
-    _threads.each(run, runs)
+    _threads.run(run, list(_runs(piece)))
     return components(layers)
 
 

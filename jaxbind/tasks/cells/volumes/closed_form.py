@@ -21,6 +21,7 @@ from jaxbind.tasks.cells.volumes.segmenting import Bound
 from jaxbind.tasks.cells.volumes.views import Views
 
 _SAMPLE = 2 * terms.CHUNK  # conditions of one kind that are drawn from a block
+_FIGURE = 1.8  # the weight of a voxel in a cell; at 1, crowded cells come out a sixth too small
 _ACROSS = 4.0  # the weight of a pair across two cells
 _RIDGE = 0.003  # toward the prior, for each condition
 _JUDGE_RIDGE = 3.0
@@ -36,7 +37,8 @@ class Block(NamedTuple):
 
 @eqx.filter_jit
 def _figure_moments(found: ArrayLike, labels: ArrayLike) -> qco.Moments:
-    example = Example(FigureGround(jnp.asarray(found)), labels, ground=True)
+    weights = jnp.where(jnp.asarray(labels) > 0, _FIGURE, 1.0)
+    example = Example(FigureGround(jnp.asarray(found)), labels, weights=weights, ground=True)
     return qco.moments(example, FIGURE_CONDITIONS)
 
 
@@ -108,12 +110,14 @@ def solve(basis: NeuralBasis, prior: Depth, blocks: Sequence[Block]) -> Depth:
     )
 
 
-def with_judge_taught(depth: Depth, found: Sequence[Bound], masks: Sequence[np.ndarray]) -> Depth:
-    rows, answers = [], []
-    for bound, mask in zip(found, masks, strict=True):
-        right = Whole().match(mask, bound.labels).right
-        rows.append(bound.traits[right >= 0])
-        answers.append(right[right >= 0] == 1)
+def with_judge_taught(depth: Depth, found: Sequence[Bound], blocks: Sequence[Block]) -> Depth:
+    """Only labels of whole cells can say which groups are right."""
+    rows, answers = [np.zeros((0, len(depth.judge)))], [np.zeros(0, bool)]
+    for bound, (_, mask, linked) in zip(found, blocks, strict=True):
+        if linked:
+            right = Whole().match(mask, bound.labels).right
+            rows.append(bound.traits[right >= 0])
+            answers.append(right[right >= 0] == 1)
     prior = np.asarray(depth.judge, float)
     weights = regress(np.concatenate(rows), np.concatenate(answers), prior, _JUDGE_RIDGE)
     return dataclasses.replace(depth, judge=jnp.asarray(weights, float))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Integer, Real
 from scipy import ndimage
 
-from jaxbind.errors import InputWarning
+from jaxbind.errors import InputError, InputWarning
+from jaxbind.io.images import Channels
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
@@ -60,6 +61,21 @@ def stack_of(planes: Real[np.ndarray, "d channels h w"], mask: Mask, z_step: flo
         text = "the cells are numbered plane by plane, so nothing is learned of their depth"
         warnings.warn(text, InputWarning, stacklevel=4)
     return Stack(planes, np.where(skipped[:, None, None], -1, mask), z_step, bool(linked))
+
+
+def stacks_of(
+    pictures: Sequence[Channels], masks: Sequence[np.ndarray], z_steps: Sequence[float]
+) -> list[Stack]:
+    """The time points that have a labelled cell, of the pictures that have a z step."""
+    stacks = [
+        stack_of(picture.pixels[time], mask[time], z_step)
+        for picture, mask, z_step in zip(pictures, masks, z_steps, strict=False)
+        for time in np.ndindex(mask.shape[:-3])
+        if (mask[time] > 0).any()
+    ]
+    if stacks and not any((stack.mask == 0).any() for stack in stacks):
+        raise InputError("the masks have no background; label some of it with 0, or pass --partial")
+    return stacks
 
 
 def stretch_of(stacks: Sequence[Stack]) -> float | None:

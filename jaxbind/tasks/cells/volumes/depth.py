@@ -13,11 +13,13 @@ class Depth(eqx.Module):
 
     voxel: Float[Array, " voxel_terms"]  # of the ground's self-coupling
     pair: Float[Array, "rings pair_terms"]
-    judge: Float[Array, " traits"]  # a group is a cell if its traits sum to 0 or more
-    stretch: Float[Array, ""]  # how much deeper than wide the typical cell looks
+    judge: Float[Array, " traits"]  # the log-odds that a group is a cell
+    stretch: Float[Array, ""]  # how much deeper than wide the typical cell is; if 0, it is measured
     z_step: Float[Array, ""]  # px between planes, where nothing else says
 
 
 def blank_depth() -> Depth:
     pair = jnp.zeros((len(RINGS), PAIR_TERMS))
-    return Depth(jnp.zeros(VOXEL_TERMS), pair, jnp.zeros(len(TRAITS)), jnp.ones(()), jnp.ones(()))
+    return Depth(
+        jnp.zeros(VOXEL_TERMS), pair, jnp.zeros(len(TRAITS)), jnp.zeros(()), jnp.array(2.0)
+    )

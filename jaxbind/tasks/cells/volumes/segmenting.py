@@ -12,9 +12,10 @@ from jaxbind.tasks.cells.grouping.stitching import stitch
 from jaxbind.tasks.cells.model import CellModel, shipped
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.scaling import resize, working_shape
-from jaxbind.tasks.cells.segmenting import estimate_sizes
+from jaxbind.tasks.cells.segmenting import typical_diameter
 from jaxbind.tasks.cells.volumes import binding, judging
 from jaxbind.tasks.cells.volumes.depth import Depth
+from jaxbind.tasks.cells.volumes.stretch import apparent_stretch
 from jaxbind.tasks.cells.volumes.views import Views, look
 from jaxbind.tasks.cells.volumes.volume import Volume, block_of, grid_shape, restored
 
@@ -75,9 +76,7 @@ def bind(basis: NeuralBasis, depth: Depth, views: Views) -> Bound:
 
 
 def cell_diameter(volume: Volume, model: CellModel) -> float:
-    if model.sizer is None and model.diameter is not None:
-        return model.diameter
-    return float(np.median([estimate_sizes(model, p).typical for p in volume.fullest(_READ)]))
+    return float(np.median([typical_diameter(model, plane) for plane in volume.fullest(_READ)]))
 
 
 def segment_volume(
@@ -94,7 +93,8 @@ def segment_volume(
         return np.zeros(volume.shape, np.int32)
     basis, depth = network_basis(model), depth_of(model)
     diameter = diameter or cell_diameter(volume, model)
-    viewer = viewer_of(volume, model, diameter, diameter * float(depth.stretch) / z_step)
+    stretch = float(depth.stretch) or apparent_stretch(volume, diameter, z_step)
+    viewer = viewer_of(volume, model, diameter, diameter * stretch / z_step)
 
     def cells_in(window: tiles.Window) -> Groups:
         views = look(basis, model.pixel_coefficients, viewer.block(window))

@@ -1,5 +1,8 @@
 """What a 2D network says of each voxel, seen along each of the three axes."""
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +12,12 @@ from scipy import ndimage
 from jaxbind import _threads
 from jaxbind.tasks.cells.bases.neural import NeuralBasis
 from jaxbind.tasks.cells.planes.scaling import halve
+from jaxbind.tasks.cells.planes.tiles import Window
 from jaxbind.tasks.cells.volumes.volume import FINER, VOXELS_ACROSS
+
+_TILE = 256  # px
+_GAP = 12  # px between the sections in a tile
+_STRIDE = 16  # px; of the networks' coarsest level
 
 
 class Views(NamedTuple):
@@ -40,6 +48,16 @@ def _relative_light(block: Float[np.ndarray, "channels d h w"]) -> Float[np.ndar
     return np.clip(light / np.maximum(top, 0.05), -1, 2)
 
 
+def _mosaic(shape: Sequence[int]) -> list[Window]:
+    """Where sections of this shape lie in one tile. Alone, a small one would be mostly padding."""
+
+    def along(side: int) -> list[slice]:
+        pitch = -(-(side + _GAP) // _STRIDE) * _STRIDE
+        return [slice(start, start + side) for start in range(0, max(_TILE - side, 0) + 1, pitch)]
+
+    return list(itertools.product(*map(along, shape)))
+
+
 def look(
     basis: NeuralBasis,
     pixel: Float[Array, "fields terms"],
@@ -49,13 +67,19 @@ def look(
     outputs = np.empty((*grid, 3, basis.network.outputs), np.float16)
     grounds = np.empty((*grid, 3), np.float16)
 
-    def read(place: tuple[int, int]) -> None:
-        axis, index = place
-        ground, found = basis.analyse(pixel, section(block, axis, index))
-        np.moveaxis(grounds[..., axis], axis, 0)[index] = halve(ground)
-        np.moveaxis(outputs[..., axis, :], axis, 0)[index] = np.moveaxis(halve(found), 0, -1)
+    def read(axis: int, places: list[Window], first: int) -> None:
+        shown = list(zip(range(first, grid[axis]), places, strict=False))
+        gaps = np.ones([side.stop for side in places[-1]], bool)
+        tile = np.zeros((len(block), *gaps.shape), np.float32)
+        for index, place in shown:
+            tile[:, *place], gaps[place] = section(block, axis, index), False
+        ground, found = basis.analyse(pixel, tile, gaps)
+        for index, place in shown:
+            np.moveaxis(grounds[..., axis], axis, 0)[index] = halve(ground[place])
+            channels_last = np.moveaxis(halve(found[:, *place]), 0, -1)
+            np.moveaxis(outputs[..., axis, :], axis, 0)[index] = channels_last
 
     for axis, side in enumerate(grid):
-        read((axis, 0))  # alone, as it may compile
-        _threads.each(read, [(axis, index) for index in range(1, side)])
+        places = _mosaic(np.delete(block.shape[1:], axis).tolist())
+        _threads.run(functools.partial(read, axis, places), range(0, side, len(places)))
     return Views(outputs, grounds, _relative_light(block))
