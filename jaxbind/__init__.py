@@ -44,6 +44,7 @@ _HOMES = {
 _MODULES = (
     {name: f"dynamics.{name}" for name in ("clm", "macrocolumn", "oscillator")}
     | {name: f"tasks.{name}" for name in ("contours", "drawings", "textures")}
+    | {"cells": "tasks.cells.pure"}
     | {name: name for name in ("comparison", "interactions", "io", "learning")}
     | {name: name for name in ("devices", "metrics", "plots", "synthetic")}
 )
