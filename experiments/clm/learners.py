@@ -1,52 +1,97 @@
-"""Every learner x every basis x the number of training images x seeds, on simulated tissue."""
+"""Every learner on real and on simulated cells: the table with paired intervals, and the figure.
+
+Finished sets are kept in `--out`, and are not run again.
+"""
 
 import argparse
 import json
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from jaxbind import comparison
 
-SIZES = {
-    "quick": {"counts": (1, 4), "seeds": 2, "steps": 10, "held_out": 1},
-    "defaults": {
-        "learners": ("qco", "reweighted", "margin", "unrolled", "implicit"),
-        "counts": (2,),
-        "seeds": 3,
-        "tune": False,
+REAL = {
+    "tcells": ("tcells/train", "tcells/test"),
+    **{
+        kind: (f"kinds/{kind}/learn", f"kinds/{kind}/score")
+        for kind in ("ecoli", "membranes", "phase-macrophages")
     },
-    "laptop": {"steps": 60, "held_out": 4},
-    "full": {"steps": 300, "held_out": 16},
 }
-BASES = ["angular", "filters", "neural"]
+SIMULATED = "filters", "neural", "angular"
+ROWS = "qco", "reweighted", "margin", "unrolled", "implicit"
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", choices=SIZES, default="quick")
-parser.add_argument("--bases", nargs="+", choices=BASES, default=BASES)
+parser.add_argument("data", type=Path, metavar="DATA", nargs="?")
 parser.add_argument(
-    "--out", type=Path, default=Path("runs/learners"), help="finished bases are kept"
+    "--sets",
+    nargs="+",
+    choices=[*REAL, *SIMULATED],
+    default=list(REAL),
+    help="a basis stands for simulated tissue, with no tuning",
 )
+parser.add_argument("--counts", nargs="+", type=int, default=[1, 3, 9])
+parser.add_argument("--seeds", type=int, default=5)
+parser.add_argument("--steps", type=int, default=100)
+parser.add_argument("--out", type=Path, default=Path("runs/learners"))
 args = parser.parse_args()
+if args.data is None and set(args.sets) & set(REAL):
+    parser.error("the real sets need DATA")
 args.out.mkdir(parents=True, exist_ok=True)
 
-trials = []
-for basis in args.bases:
-    path = args.out / f"{basis}-{args.size}.json"
-    if not path.exists():
-        done = []
-        # The angular basis has ten times the neighbours and costs as much more.
-        less = {"steps": 10, "held_out": 1} if (basis, args.size) == ("angular", "laptop") else {}
-        for trial in comparison.compare(basis, **SIZES[args.size] | less):
-            print(trial, flush=True)
-            done.append(trial)
-        path.write_text(json.dumps(done))
-    trials += [comparison.Trial(*row) for row in json.loads(path.read_text())]
 
-for basis in args.bases:
-    for learner in comparison.LEARNERS:
-        if own := [trial for trial in trials if (trial.basis, trial.learner) == (basis, learner)]:
-            times = f"{own[0].seconds:.1f} | {own[0].compile_seconds:.0f}"
-            scores = " | ".join(f"{np.mean(t.ap50):.3f} ± {np.std(t.ap50):.3f}" for t in own)
-            print(f"| {basis} | {learner} | {scores} | {times} |")
-comparison.plot(trials).savefig(args.out / "learners.png", dpi=90)
+def run(name: str) -> list[list]:
+    size = {"counts": args.counts, "seeds": args.seeds, "steps": args.steps}
+    if name in SIMULATED:
+        trials = comparison.compare(name, ROWS, tune=False, **size)
+    else:
+        (images, masks), test = (
+            (args.data / part / "images", args.data / part / "masks") for part in REAL[name]
+        )
+        trials = comparison.compare(
+            "neural", ROWS + comparison.REFINERS, images=images, masks=masks, test=test, **size
+        )
+    rows = []
+    for trial in trials:
+        print(trial, flush=True)
+        rows.append([trial.cells, *trial[1:]])
+    return rows
+
+
+def kept(name: str) -> list[comparison.Trial]:
+    """With the set's name in place of the basis."""
+    path = args.out / f"{name}-{'-'.join(map(str, [*args.counts, args.seeds, args.steps]))}.json"
+    if not path.exists():
+        path.write_text(json.dumps(run(name)))
+    trials = []
+    for cells, *fields in json.loads(path.read_text()):
+        trials.append(comparison.Trial(name, *fields))
+        trials[-1].cells = cells
+    return trials
+
+
+def beside(trial: comparison.Trial, qco: comparison.Trial) -> str:
+    """QCO's mean; or the mean lead over it, with its 95% interval over the seeds."""
+    if trial is qco:
+        return f"{np.mean(qco.ap50):.3f}"
+    gains = np.subtract(trial.ap50, qco.ap50)
+    return f"{gains.mean():+.3f} ± {stats.t.ppf(0.975, len(gains) - 1) * stats.sem(gains):.3f}"
+
+
+everything = [trial for name in args.sets for trial in kept(name)]
+for count in args.counts:
+    columns = [
+        {t.learner: t for t in everything if (t.basis, t.images) == (name, count)}
+        for name in args.sets
+    ]
+    titles = (
+        f"{name}, {each['qco'].cells:.0f} cells"
+        for name, each in zip(args.sets, columns, strict=True)
+    )
+    print(f"\n| Learner | {' | '.join(titles)} | Seconds |")
+    for learner in dict.fromkeys(trial.learner for trial in everything):
+        scores = (beside(each[learner], each["qco"]) if learner in each else "" for each in columns)
+        seconds = np.mean([each[learner].seconds for each in columns if learner in each])
+        print(f"| `{learner}` | {' | '.join(scores)} | {seconds:.2g} |")
+comparison.plot(everything).savefig(args.out / "learners.png", dpi=80)
