@@ -1,5 +1,6 @@
 """Trees of weights as model files."""
 
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -44,7 +45,8 @@ def check_task(settings: dict[str, Any], task: str) -> None:
 
 
 class Stored(eqx.Module):
-    """A model that is nothing but arrays of fixed shapes. A file names them by their fields."""
+    """A model that is nothing but arrays of fixed shapes. A file names them by their fields,
+    and may lack one whose default is None."""
 
     task: ClassVar[str]
     blank: ClassVar[Any]  # makes a model of the right shapes
@@ -61,7 +63,9 @@ class Stored(eqx.Module):
         arrays, settings = read_model(Path(path))
         with reading(Path(path), "a jaxbind model"):
             check_task(settings, cls.task)
-            return restore(arrays, eqx.filter_eval_shape(cls.blank))
+            optional = (field.name for field in dataclasses.fields(cls) if field.default is None)
+            absent = {name: None for name in optional if name not in arrays}
+            return restore(arrays, dataclasses.replace(eqx.filter_eval_shape(cls.blank), **absent))
 
 
 @functools.cache
