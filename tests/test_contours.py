@@ -14,7 +14,7 @@ from jaxbind import contours, macrocolumn, synthetic
 from jaxbind.features import edges
 from jaxbind.learning import hebbian
 from jaxbind.metrics import matched_accuracy
-from jaxbind.tasks.contours import linking
+from jaxbind.tasks.contours import api, linking
 from jaxbind.tasks.contours.sketch import sketch
 
 KEY = jax.random.key(0)
@@ -129,7 +129,7 @@ def test_only_what_moves_is_chosen():
 def test_collinear_weights_close_a_gap_of_7_px_in_a_line_of_1():
     image = np.zeros((96, 96, 3), np.float32)
     image[48, 5:44] = image[48, 51:90] = 1
-    strong = macrocolumn.Constants(kappa=np.float32(14))
+    strong = macrocolumn.Constants(kappa=14.0)
     found = contours.complete(image, contours.collinear_weights(), KEY, strong)
     assert not found.edges.kept[46:51, 47].any()
     assert found.found[46:51, 47].any()
@@ -156,6 +156,13 @@ def test_collinearity_and_inhibition_emerge_from_a_folder_of_frames(tmp_path):
         contours.watch([[frames[0], frames[0]]])
 
 
+def test_the_published_method_has_weights_that_inhibit_orthogonal_edges():
+    totals = np.sum(api.resolve(None, "published").lateral, (0, 1))
+    assert np.diag(totals).min() > 0 > np.diag(np.roll(totals, 4, 0)).mean()
+    stored = contours.Model.load(Path(__file__).with_name("stored") / "contours.safetensors")
+    assert api.resolve(stored, "published") is stored
+
+
 @pytest.mark.parametrize("method", ["learned", "published"])
 def test_the_command_finds_three_shapes(run, method):
     image, truth = shapes()
@@ -167,14 +174,22 @@ def test_the_command_finds_three_shapes(run, method):
     assert strength[border].mean() > 10 * strength[~border].mean()
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3, 50), (50, 40)])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 50), (18, 15)])
 def test_flat_and_tiny_images_give_one_region(shape):
     labels, strength = contours.segment(np.full(shape, 0.5))
     assert labels.shape == strength.shape == shape
     assert (labels == 1).all()
 
 
-def test_learning_to_ignore_a_border(tmp_path):
+def test_learning_to_ignore_a_border(tmp_path, monkeypatch):
+    describe, seen = api._superpixels, {}
+
+    def once_each(rgb, lateral):
+        if rgb.tobytes() not in seen:
+            seen[rgb.tobytes()] = describe(rgb, lateral)
+        return seen[rgb.tobytes()]
+
+    monkeypatch.setattr(api, "_superpixels", once_each)
     images, truths = zip(*map(shapes, range(3)), strict=True)
     wanted = [1 * (truth == 2) for truth in truths]
     contours.learn(images * 8, wanted * 8).save(tmp_path / "m")

@@ -20,7 +20,6 @@ parser.add_argument("data", type=Path, help="the bsds500 folder")
 parser.add_argument("--every", type=int, default=10, help="use every so-manieth photograph")
 parser.add_argument("--side", type=int, default=192, help="of the middle part, up to 321")
 parser.add_argument("--descend", type=int, default=0, help="steps for a row of gradient weights")
-parser.add_argument("--model", help="from train.py; by default the shipped one")
 args = parser.parse_args()
 KAPPAS, CROP = (1.0, 3.0, 5.0, 7.0), 48
 find_edges = jax.jit(lambda rgb: edges(lab(rgb)))
@@ -73,7 +72,7 @@ print("| Weights | κ | Pixels on contours | F of the contours | Covering | PRI 
 row("no network", 0, scores(tests, None, 0))
 for name, weights in (
     ("hand-set", contours.collinear_weights()),
-    ("Hebbian", contours.Model.load(args.model).lateral),
+    ("Hebbian", contours.coil_weights()),
 ):
     tuned = np.array([scores(validation, weights, kappa) for kappa in KAPPAS])
     for kappa, figures in zip(KAPPAS, tuned, strict=True):

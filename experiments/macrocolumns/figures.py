@@ -14,14 +14,13 @@ from jaxbind.tasks.contours import linking
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs"))
-parser.add_argument("--model", help="from train.py; by default the shipped one")
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 figure, axes = plt.subplots(2, 6, figsize=(18, 4.6), layout="constrained")
 for panels, picture in zip(axes, (data.coffee(), data.chelsea()), strict=True):
     rgb = io.read_picture(transform.resize(picture, (321, 481)))
-    before, after = edges(lab(rgb)), contours.segment(rgb, args.model, method="published")
+    before, after = edges(lab(rgb)), contours.segment(rgb, method="published")
     without = linking.link(linking.similarity(rgb), np.asarray(before.kept))
     pictures = {
         "Figure 1: edge responses": 1 - before.responses.max(0),

@@ -14,7 +14,6 @@ from jaxbind.features.edges import Edges, edges
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--descend", type=int, default=0, help="steps for a row of gradient weights")
-parser.add_argument("--model", help="from train.py; by default the shipped one")
 args = parser.parse_args()
 KAPPAS = 5.0, 7.0, 10.0, 14.0
 find_edges = jax.jit(lambda rgb: edges(lab(rgb)))
@@ -52,7 +51,7 @@ tuning, tests = ([broken(first + n) for n in range(20)] for first in (0, 1000))
 rows = [
     ("no network", None, [0.0]),
     ("hand-set", contours.collinear_weights(), KAPPAS),
-    ("Hebbian", contours.Model.load(args.model).lateral, KAPPAS),
+    ("Hebbian", contours.coil_weights(), KAPPAS),
 ]
 if args.descend:
     starts = np.stack([case.edges.start()[24:72, :48] for case in tuning])

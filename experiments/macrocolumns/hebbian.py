@@ -12,12 +12,11 @@ from jaxbind import contours, macrocolumn, synthetic
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the coil100 folder")
 parser.add_argument("--out", type=Path, default=Path("runs"))
-parser.add_argument("--model", help="from train.py; by default the shipped one")
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 weights = {
-    "COIL-100": contours.Model.load(args.model).lateral,
+    "COIL-100": contours.coil_weights(),
     "simulated arm": contours.watch([synthetic.arm(seed, 2) for seed in range(24)]),
     "hand-set": contours.collinear_weights(),
 }

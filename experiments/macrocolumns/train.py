@@ -1,4 +1,4 @@
-"""Learn the model that `jaxbind contours` ships with."""
+"""Learn the published method's Hebbian weights, and a model for our method."""
 
 import argparse
 from pathlib import Path
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from jaxbind import contours
+from jaxbind.tasks.contours.api import Hebbian
 
 
 def plain_shapes(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +36,7 @@ args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 lateral = contours.watch(coil.pairs(args.data / "coil100", apart=45))
+Hebbian(lateral).save(args.out / "macrocolumns.safetensors")
 photographs = [(p.rgb, np.stack(p.segmentations)) for p in bsds.read(args.data / "bsds500/val")]
 # Photographs alone never show a plain shape on a plain ground, and teach that it is a marking.
 images, masks = zip(*photographs, *map(plain_shapes, range(16)), strict=True)

@@ -37,6 +37,27 @@ class Model(storage.Stored):
     )
 
 
+class Hebbian(storage.Stored):
+    """Lateral weights alone: the shipped ones of the published method."""
+
+    lateral: Float[Array, "7 7 8 8"]
+    task: ClassVar[str] = "macrocolumns"
+    blank: ClassVar = staticmethod(lambda: Hebbian(jnp.zeros((7, 7, 8, 8))))
+
+
+def coil_weights() -> Float[Array, "7 7 8 8"]:
+    """The lateral weights that `watch` learned from COIL-100's turning objects."""
+    return Hebbian.load().lateral
+
+
+def resolve(model: Model | PathLike | None, method: str) -> Model:
+    """The shipped model's own lateral weights only serve the cue that its coefficients know."""
+    resolved = storage.resolve(Model, model)
+    if model is None and method == "published":
+        return Model(coil_weights(), resolved.coefficients)
+    return resolved
+
+
 class Segmentation(NamedTuple):
     """Regions from 1, the largest first; and thin contours with strengths from 0 to 1."""
 
@@ -92,13 +113,14 @@ def segment(
 
     Args:
         image: a file or an array, grey or in colour; see `jaxbind.io.read_picture`.
-        model: from `learn`, or its file; by default the shipped one.
+        model: from `learn`, or its file; by default the shipped one, with `coil_weights` for
+            the published method.
         method: `learned` is ours, and `published` that of Lessmann and Würtz.
         detail: above 1 gives more regions, and below 1 fewer.
         lightness: whether the published colour similarity counts L.
     """
     options.check(method, detail)
-    rgb, weights = io.read_picture(image), storage.resolve(Model, model)
+    rgb, weights = io.read_picture(image), resolve(model, method)
     if method == "published":
         return _published(rgb, weights, detail, lightness)
     return _learned(rgb, weights, detail)

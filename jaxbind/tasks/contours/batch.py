@@ -7,7 +7,7 @@ from jaxbind.io import results
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, storage
 from jaxbind.tasks.batch import Inputs, Job, Outcome, Report, process
-from jaxbind.tasks.contours.api import Model, segment
+from jaxbind.tasks.contours.api import Model, resolve, segment
 
 
 def segment_files(
@@ -26,7 +26,7 @@ def segment_files(
     """Write `<stem>_labels.tif`, `<stem>_outlines.png` and `<stem>_edges.tif`; see
     `jaxbind.segment_files`."""
     options.check(method, detail)
-    weights = storage.resolve(Model, model)
+    weights = resolve(model, method)
 
     def work(job: Job) -> str:
         rgb = io.read_picture(job.scene, channel)

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +37,12 @@ class Contours(NamedTuple):
         return self.activity[..., :-1].max(-1) > jnp.maximum(self.activity[..., -1], 0.1)
 
 
-@eqx.filter_jit
+@jax.jit
+def _edges(rgb: Float[Array, "h w 3"], threshold: float) -> tuple[Edges, Float[Array, "h w 9"]]:
+    edges = features.edges(lab(rgb), threshold)
+    return edges, edges.start()
+
+
 def complete(
     rgb: Float[Array, "h w 3"],
     weights: Weights | None,
@@ -46,9 +50,9 @@ def complete(
     constants: macrocolumn.Constants | None = None,
     threshold: float = 0.35,
 ) -> Contours:
-    """The published model, from a picture to its contours. Can be vmapped."""
-    edges = features.edges(lab(rgb), threshold)
-    return Contours(edges, macrocolumn.run(edges.start(), weights, key, constants))
+    """The published model, from a picture to its contours. Can be jitted and vmapped."""
+    edges, start = _edges(rgb, threshold)
+    return Contours(edges, macrocolumn.run(start, weights, key, constants))
 
 
 def collinear_weights() -> Weights:
