@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from jaxbind import drawings, oscillator, synthetic
 from jaxbind.features import segments
 from jaxbind.learning import correlation
 from jaxbind.metrics import matched_accuracy
+from jaxbind.tasks.drawings import closure, descent, outlines
 
 KEY = jax.random.key(0)
 
@@ -94,6 +97,55 @@ def test_mixed_pixels_of_any_size_and_polarity(side, width, dark):
         assert not labels[ink < 0.1].any()
         scores.append(matched_accuracy(truth(objects), labels))
     assert np.mean(scores) > 0.8
+
+
+def test_three_objects_are_parted_and_counted_and_each_has_its_own_turns():
+    scenes = [synthetic.outlines(9000 + seed, objects=3) for seed in range(4)]
+    found = [drawings.segment(scene.max(0)) for scene in scenes]
+    scores = [matched_accuracy(truth(s), x.labels) for s, x in zip(scenes, found, strict=True)]
+    assert np.mean(scores) > 0.85
+    for labels, activity in found:
+        assert labels.max() == activity.shape[1] == 3
+    assert np.mean([np.corrcoef(x.activity[100:].T).min() for x in found]) < 0.3
+
+
+def test_distances_from_an_outline_against_a_search_along_it():
+    outline = np.float32([[10, 12, 8, 1, 0, 0, 0, 0, 0.5, 0, 0]])
+    angles = np.linspace(0, 2 * np.pi, 5000)
+    curve = 10 + 12j + (8 + np.cos(2 * angles) + 0.5 * np.sin(3 * angles)) * np.exp(1j * angles)
+    points = curve[::100] + np.random.default_rng(0).uniform(-0.7, 0.7, (50, 2)) @ [1, 1j]
+    expected = np.abs(points[:, None] - curve).min(1)
+    np.testing.assert_allclose(outlines.distances(outline, points)[0], expected, atol=0.04)
+
+
+def test_closure_is_learned_from_outlines_only():
+    y, x = np.indices((31, 31)) - 15
+    oval = np.clip(1.25 - abs(np.hypot(y, x) - 10 - np.cos(2 * np.arctan2(y, x))), 0, 1)
+    cross = 1.0 * (((y == 0) | (x == 0)) & (np.hypot(y, x) < 13))
+    assert closure.typical_bending([(oval, 1.5)]) == pytest.approx((3 * 1 / 10) ** 2, rel=0.15)
+    assert closure.typical_bending([(cross, 1.0)]) is None
+
+
+def test_old_models_and_open_strokes_get_the_oscillators_vote(tmp_path, monkeypatch):
+    dataclasses.replace(drawings.Model.load(), bending=None).save(tmp_path / "old")
+    strokes = np.zeros((40, 40))
+    strokes[19:21, 3:37] = strokes[3:37, 19:21] = 1
+    labels = drawings.segment(strokes).labels
+    monkeypatch.delattr(closure, "close")
+    np.testing.assert_array_equal(drawings.segment(strokes, tmp_path / "old").labels, labels)
+
+
+def test_descent_lowers_the_loss_on_other_scenes():
+    shipped, rng = drawings.Model.load(), np.random.default_rng(0)
+    spoilt = dataclasses.replace(shipped, weights=np.where(shipped.weights, shipped.weights + 1, 0))
+    scenes = [synthetic.outlines(9000 + seed, 20) for seed in range(8)]
+    learned = drawings.descend(scenes[:4], spoilt, steps=3)
+    loss = jax.jit(descent.loss)
+    for lesson in descent.lessons(scenes[4:], shipped, rng):
+        before, after = (loss(x.weights, x.constants, lesson, KEY) for x in (spoilt, learned))
+        assert after < before
+    with pytest.raises(jaxbind.InputError, match="scene 0 must be a stack"):
+        drawings.descend([scenes[0].max(0)])
 
 
 @pytest.mark.parametrize("image", [data.camera()[::8, ::8], np.zeros((20, 20)), np.ones((1, 1))])

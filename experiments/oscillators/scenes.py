@@ -5,7 +5,7 @@ import numpy as np
 from jaxbind import synthetic
 from jaxbind.metrics import matched_accuracy
 
-LEARNING, TUNING, TEST = 0, 20_000, 50_000
+LEARNING, TUNING, DESCENT, TEST = 0, 20_000, 30_000, 50_000
 
 
 def draw(

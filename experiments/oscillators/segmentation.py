@@ -1,7 +1,8 @@
-"""Oscillators on 200 fresh scenes: baselines, tuned constants, ablations, a cue, the CLM, speed."""
+"""The paper's setting on 200 fresh scenes: baselines, constants, ablations, a cue, and speed."""
 
 import argparse
 import dataclasses
+import itertools
 import time
 from collections.abc import Callable
 
@@ -93,17 +94,31 @@ pairs = scenes.draw(scenes.TEST, 200)
 networks, which, own = jax.lax.map(encoded, pairs)
 
 
+def read_right(c: oscillator.Constants, scene: tuple, key: jax.Array) -> jax.Array:
+    """The share of neurons that NMF gives to the right object, under the best matching."""
+    network, members = scene
+    parts = by_time(network, key, c) ** 2
+    overlap = members @ (parts / (parts.sum(0) + 1e-20)).T
+    objects = np.arange(len(members))
+    matchings = np.array(list(itertools.permutations(objects)))
+    return jnp.nan_to_num(overlap[objects, matchings].sum(1).max() / members.sum())
+
+
 def search() -> None:
     """Prints `drawings.SEARCHED`."""
-    found = constants_search.search(tuning, unshared(tuning_own))
+    stacks = []
+    for objects in (2, 3, 4):
+        networks, _, own = jax.lax.map(encoded, scenes.draw(scenes.TUNING, 120, objects=objects))
+        stacks.append((jax.device_get(networks), unshared(own)))
+    found = constants_search.search(read_right, stacks)
     print(jax.tree.map(lambda value: round(float(value), 3), found))
 
 
 def accuracy() -> None:
-    for objects, tests in ((2, pairs), (3, scenes.draw(scenes.TEST, 200, objects=3))):
+    for objects in (2, 3, 4):
+        tests = scenes.draw(scenes.TEST, 200, objects=objects)
         networks, which, _ = jax.device_get(jax.lax.map(encoded, tests))
         singly = [jax.tree.map(lambda x, n=n: x[n], networks) for n in range(200)]
-        found = [drawings.segment(scene.max(0)).labels for scene in tests]
         results = {
             "chance": scenes.accuracy(
                 tests, np.random.default_rng(0).integers(objects, size=(200, 30, 30))
@@ -117,8 +132,6 @@ def accuracy() -> None:
                 tests, which, oscillate(networks, keys, tuned)
             ),
             "CLM": score(tests, which, jax.vmap(by_layers, (0, 0, None))(networks, keys, learned)),
-            "mixed pixels": scenes.accuracy(tests, found),
-            "mixed pixels, the right count": np.mean([x.max() == objects for x in found]),
         }
         print(
             f"{objects} objects:",

@@ -9,25 +9,29 @@ import jax
 import numpy as np
 import scenes
 
-from jaxbind import drawings, oscillator
-from jaxbind.tasks.drawings.model import encode, paint
+from jaxbind import drawings, oscillator, synthetic
+from jaxbind.tasks.drawings import descent
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs/drawings.safetensors"))
 args = parser.parse_args()
 
+
+def crowded(first: int, count: int) -> list[np.ndarray]:
+    return [synthetic.outlines(first + n, objects=2 + n % 3) for n in range(count)]
+
+
 singles = scenes.draw(scenes.LEARNING, 2500, 48, 1)[:, 0]
 model = drawings.learn(singles, constants=oscillator.Constants())
 
-networks, evidence = [], []
-for objects in scenes.draw(scenes.TUNING + 1000, 250):
-    scene, truth = encode(objects.max(0), model), scenes.truth(objects)
-    if len(scene.places) == 32:  # one size, to be stacked
-        each = np.eye(scene.chosen.size).reshape(-1, *scene.chosen.shape)
-        drawn = np.stack([paint(scene, neuron, model, truth.shape) for neuron in each])
-        networks.append(scene.network)
-        evidence.append([drawn[:, truth == number].sum(1) for number in range(2)])
-stacked = jax.tree.map(lambda *parts: np.stack(parts), *networks)
-constants = constants_search.search(stacked, np.float32(evidence))
-dataclasses.replace(model, constants=constants).save(args.out)
-print(jax.tree.map(float, constants))
+lessons = descent.lessons(crowded(scenes.TUNING + 1000, 210), model, np.random.default_rng(0))
+stacks = [
+    jax.tree.map(lambda *parts: np.stack(parts), *(x for x in lessons if len(x.present) == areas))
+    for areas in (32, 64)
+]
+constants = constants_search.search(lambda *rest: -descent.loss(model.weights, *rest), stacks)
+print(jax.tree.map(lambda value: round(float(value), 3), constants), f"bending {model.bending:.2f}")
+model = dataclasses.replace(model, constants=constants)
+model.save(args.out.with_stem("correlations"))
+
+drawings.descend(crowded(scenes.DESCENT, 900), model).save(args.out)

@@ -2,6 +2,7 @@
 
 from jaxbind.tasks.drawings.api import Oscillation, learn, segment
 from jaxbind.tasks.drawings.batch import segment_files
+from jaxbind.tasks.drawings.descent import descend
 from jaxbind.tasks.drawings.model import Model
 from jaxbind.tasks.drawings.paper import SEARCHED, Attention, Published
 
@@ -11,6 +12,7 @@ __all__ = [
     "Model",
     "Oscillation",
     "Published",
+    "descend",
     "learn",
     "segment",
     "segment_files",

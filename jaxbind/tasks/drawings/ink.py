@@ -10,10 +10,12 @@ from skimage import filters, measure, morphology
 
 from jaxbind.tasks.resampling import resample
 
+ROOMS = 5.4, 5.8, 6.2, 6.6, 7.0, 7.5, 8.0  # px: the scales at which a figure is looked at
 _LINE = 0.25  # of full ink; fainter pixels are off the lines
 _WIDTH = 1.5  # px, of a line at working scale
 _THICKEST = 1.9  # px at working scale, before thinning: thicker lines hide their crossings
 _LONGEST = 150  # px, of a figure at working scale
+_FAITHFUL_ROOM = 10  # px
 _SPECK = 6  # px
 
 
@@ -22,6 +24,7 @@ class Figure(NamedTuple):
 
     box: tuple[slice, slice]
     lines: Bool[np.ndarray, "h w"]
+    ink: Float[np.ndarray, "h w"]
     distance: Float[np.ndarray, "h2 w2"]  # from the lines' edge, negative within, on a finer grid
     width: float  # of a line, on that grid
     room: float  # the radius there of the largest empty circle within the figure
@@ -33,6 +36,26 @@ class Figure(NamedTuple):
         drawn = (self.distance < (_WIDTH / zoom - self.width) / 2).astype(np.float32)
         shape = [max(1, round(size * zoom)) for size in drawn.shape]
         return resample(drawn[..., None], shape)[..., 0]
+
+    def faithful(self) -> tuple[Float[np.ndarray, "h3 w3"], float]:
+        """A small picture whose lines are never thinned, and their width there. It is the ink
+        itself if that is small enough: its greys tell two close lines from one."""
+        own_zoom = max(self.ink.shape) / max(self.distance.shape)
+        zoom = min(_FAITHFUL_ROOM / self.room, _LONGEST / max(self.distance.shape))
+        if own_zoom < 1.5 * zoom:
+            return self.ink, self.width * own_zoom
+        shape = [max(1, round(size * zoom)) for size in self.distance.shape]
+        zooms = np.divide(shape, self.distance.shape)
+        distance = zoom * np.asarray(
+            ndimage.zoom(self.distance, zooms, order=1, mode="nearest", grid_mode=True)
+        )
+        added = max(_WIDTH - zoom * self.width, 0)
+        return np.float32(np.clip(0.5 + added / 2 - distance, 0, 1)), zoom * self.width + added
+
+    def places(self, shape: tuple[int, ...]) -> Float[np.ndarray, "2 n"]:
+        """Where the line pixels lie in a picture of the figure that has this shape."""
+        zooms = np.divide(shape, self.lines.shape)[:, None]
+        return (np.array(np.nonzero(self.lines)) + 0.5) * zooms - 0.5
 
 
 def find_ink(rgb: Float[np.ndarray, "h w 3"]) -> Float[np.ndarray, "h w"]:
@@ -99,5 +122,5 @@ def figures(ink: Float[np.ndarray, "h w"]) -> Iterator[Figure]:
         )
         own = near[rows, columns] == number
         if (lines[rows, columns] & own).sum() >= _SPECK:
-            measured = _measure(ink[rows, columns] * own)
-            yield Figure((rows, columns), lines[rows, columns] & own, *measured)
+            alone = ink[rows, columns] * own
+            yield Figure((rows, columns), lines[rows, columns] & own, alone, *_measure(alone))

@@ -1,6 +1,6 @@
 """The oscillator network for mixed pixels and any size: weights shared between all areas (ours)."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +24,21 @@ _CHUNK = 32  # areas encoded in one call
 
 
 class Model(Stored):
-    """Curve segments, of which the first is empty; their weights to 12 neighbouring areas; and
-    the constants of the dynamics."""
+    """Curve segments, of which the first is empty; their weights to 12 neighbouring areas; the
+    constants of the dynamics; and how much a typical outline bends. Without `bending`, the
+    oscillators' groups are the result, and no closed outlines are fitted to them."""
 
     features: Float[Array, "192 100"]
     weights: Float[Array, "12 192 192"]
     constants: oscillator.Constants
+    bending: Float[Array, ""] | None = None
     task: ClassVar[str] = "drawings"
     blank: ClassVar = staticmethod(
         lambda: Model(
             jnp.zeros((FEATURES, segments.SIDE**2)),
             jnp.zeros((len(_OFFSETS), FEATURES, FEATURES)),
             jax.tree.map(jnp.asarray, oscillator.Constants()),
+            jnp.zeros(()),
         )
     )
 
@@ -47,11 +50,13 @@ class Scene(NamedTuple):
     chosen: Integer[np.ndarray, "areas slots"]  # features; 0 where there is no neuron
     network: oscillator.Network
     neighbours: Integer[np.ndarray, "areas slots links"]
+    entries: Integer[np.ndarray, "areas slots links"]  # of each link, in the flat `Model.weights`
     odds: Float[np.ndarray, "areas slots links"]  # log, of lying on one object with each neighbour
-    grid: tuple[int, int]
+    grid: tuple[int, int]  # of all areas
+    shape: tuple[int, ...]  # of the drawing
 
 
-def _patches(ink: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "rows columns 100"]:
+def patches_of(ink: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "rows columns 100"]:
     """With a border of one step, so that the windows cover every pixel alike."""
     step = segments.STEP
     widths = [(step, step + -size % step) for size in ink.shape]
@@ -65,7 +70,7 @@ def _explain(patches: Array, features: Array) -> Array:
 
 def encode(ink: Float[np.ndarray, "h w"], model: Model) -> Scene:
     """The neurons that a drawing at working scale excites, and the weights between them."""
-    patches = _patches(ink)
+    patches = patches_of(ink)
     places = np.argwhere(np.sum(patches**2, 2) > 0.3)
     count = max(_CHUNK, 1 << (len(places) - 1).bit_length())
     inked = np.pad(patches[*places.T], ((0, count - len(places)), (0, 0)))
@@ -75,40 +80,44 @@ def encode(ink: Float[np.ndarray, "h w"], model: Model) -> Scene:
     index = np.full(np.add(patches.shape[:2], 2 * _REACH), -1)
     index[*(places + _REACH).T] = range(len(places))
     places = np.pad(places, ((0, count - len(places)), (0, 0)))
-    sources, weights = [], []
-    for offset, table in zip(_OFFSETS, np.asarray(model.weights), strict=True):
-        for way, each in ((1, table), (-1, table.T)):
+    sources, entries = [], []
+    for number, offset in enumerate(_OFFSETS):
+        for way in (1, -1):
             other = index[*(places + _REACH + np.multiply(way, offset)).T]
             theirs = np.where(other[:, None] >= 0, chosen[other], 0)
-            weights.append(each[chosen[:, :, None], theirs[:, None]])
+            row, column = (chosen[:, :, None], theirs[:, None])[::way]
+            entries.append((number * FEATURES + row) * FEATURES + column)
             sources.append(np.maximum(other, 0)[:, None] * SLOTS + np.arange(SLOTS))
-    weights, sources = np.concatenate(weights, 2), np.concatenate(sources, 1)[:, None]
-    excitation = np.maximum(weights, 0) ** 1.5
+    entries = np.concatenate(entries, 2)
+    neighbours = np.broadcast_to(np.concatenate(sources, 1)[:, None], entries.shape)
+    odds = np.asarray(model.weights).ravel()[entries]
+    network = connect(odds, neighbours, chosen > 0)
+    return Scene(places, chosen, network, neighbours, entries, odds, patches.shape[:2], ink.shape)
+
+
+def connect(odds: Any, neighbours: Any, present: Any) -> oscillator.Network:
+    """The network in which likely neighbours excite each other. From NumPy's arrays or JAX's."""
+    xp = np if isinstance(odds, np.ndarray) else jnp
+    excitation = xp.maximum(odds, 0) ** 1.5
     # Neurons with equal support oscillate at one rate, and so can lock.
     totals = excitation.sum(2, keepdims=True) + 1
-    excitation /= np.sqrt(totals * totals.ravel()[sources])
-    strongest = np.argsort(-excitation, 2)[..., :_LINKS]
-    sources_kept, weights_kept = (
-        jnp.asarray(np.take_along_axis(each, strongest, 2)) for each in (sources, 2 * excitation)
+    excitation /= xp.sqrt(totals * totals.ravel()[neighbours])
+    strongest = xp.argsort(-excitation, 2)[..., :_LINKS]
+    sources, weights = (
+        jnp.asarray(xp.take_along_axis(each, strongest, 2)) for each in (neighbours, 2 * excitation)
     )
-    network = oscillator.Network(
-        sources_kept, weights_kept, jnp.asarray(_AREA_SIZE), jnp.asarray(chosen > 0)
-    )
-    return Scene(
-        places, chosen, network, np.broadcast_to(sources, weights.shape), weights, patches.shape[:2]
-    )
+    return oscillator.Network(sources, weights, jnp.asarray(_AREA_SIZE), jnp.asarray(present))
 
 
 def paint(
-    scene: Scene, amounts: Float[np.ndarray, "areas slots"], model: Model, shape: tuple[int, ...]
+    scene: Scene, amounts: Float[np.ndarray, "areas slots"], model: Model
 ) -> Float[np.ndarray, "h w"]:
     """The drawing that so much of each neuron's feature makes."""
     areas = np.zeros((*scene.grid, segments.SIDE**2), np.float32)
     drawn = np.einsum("as,asp->ap", amounts, np.asarray(model.features)[scene.chosen])
     np.add.at(areas, tuple(scene.places.T), drawn)
-    return np.asarray(segments.paint(areas))[segments.STEP :, segments.STEP :][
-        : shape[0], : shape[1]
-    ]
+    unbordered = np.asarray(segments.paint(areas))[segments.STEP :, segments.STEP :]
+    return unbordered[: scene.shape[0], : scene.shape[1]]
 
 
 def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) -> Model:
@@ -121,7 +130,7 @@ def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) ->
     def views(ink: np.ndarray) -> list[np.ndarray]:
         turned = (np.rot90(each, turn) for each in (ink, ink.T) for turn in range(4))
         return [
-            _patches(np.pad(each, [(int(rng.integers(5)), 0) for _ in "yx"])) for each in turned
+            patches_of(np.pad(each, [(int(rng.integers(5)), 0) for _ in "yx"])) for each in turned
         ]
 
     samples = np.concatenate([v[np.sum(v**2, 2) > 0.05] for ink in inks[:400] for v in views(ink)])
