@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ class Contours(NamedTuple):
         return self.activity[..., :-1].max(-1) > jnp.maximum(self.activity[..., -1], 0.1)
 
 
-@jax.jit
+@eqx.filter_jit
 def _edges(rgb: Float[Array, "h w 3"], threshold: float) -> tuple[Edges, Float[Array, "h w 9"]]:
     edges = features.edges(lab(rgb), threshold)
     return edges, edges.start()
