@@ -11,17 +11,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 from skimage import measure
 
-from jaxbind import plots
-from jaxbind.interactions import Angular, cocircular
+from jaxbind import clm, plots
+from jaxbind.dynamics.solvers import Network, State
+from jaxbind.interactions import Angular, Interaction, cocircular
 from jaxbind.interactions.angular import template
 from jaxbind.learning import Example, PaperConditions, fit, stack
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells.bases import angular
+from jaxbind.tasks.cells.bases.base import Described
+from jaxbind.tasks.cells.grouping.graph import components
+from jaxbind.tasks.cells.grouping.judging import Groups
 from jaxbind.tasks.cells.model import untaught
 from jaxbind.tasks.cells.planes.noise import pixel_noise
 from jaxbind.tasks.cells.planes.plane import Plane, prepare
-from jaxbind.tasks.cells.segmenting import segment_plane
+from jaxbind.tasks.cells.segmenting import cells_among, segment_plane
 from jaxbind.tasks.cells.teaching.closed_form import describe
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -57,12 +61,13 @@ def report(name: str, coefficients: jax.Array, threshold: float) -> list[np.ndar
     return found
 
 
-examples = stack(
-    [
-        Example(Angular(jnp.asarray(features[..., 0]), angular.REACH), mask.ravel(), ground=True)
-        for _, features, mask in training
-    ]
-)
+def examples_of(described: list[Described]) -> Example:
+    bases = [Angular(jnp.asarray(each.features[..., 0]), angular.REACH) for each in described]
+    masks = [each.mask.ravel() for each in described]
+    return stack([Example(*pair, ground=True) for pair in zip(bases, masks, strict=True)])
+
+
+examples = examples_of(training)
 conditions = PaperConditions(angular.LAYERS)
 literal = fit(examples, conditions, margin=10.0).block_until_ready()
 start = time.perf_counter()
@@ -80,6 +85,66 @@ report("and pair conditions", angular.stage(training, -np.inf, 0).learn("qco"), 
 threshold = angular.darkest(training)
 learned = angular.stage(training, threshold, 0).learn("qco")
 ours = report("and h = 0 on dark pixels", learned, threshold)
+
+
+class Coupled(clm.Projected):
+    """The fast solver at a finite J, with the fixed points of equation (1).
+
+    The vertical term is taken implicitly: Euler steps would have to be shorter than 1 / (J L).
+    """
+
+    coupling: float = 1.0
+
+    def step(
+        self, network: Network, state: State, inhibition: jax.Array, t: jax.Array
+    ) -> jax.Array:
+        x, h = state.activity, network.strengths[:, None]
+        rate = 1 / (network.magnitude[:, None] + inhibition[:, :1] + 1e-12)
+        moved = x + self.momentum * (x - state.previous) + rate * network.support(x, inhibition)
+
+        def raised(_: int, level: jax.Array) -> jax.Array:
+            """Toward level = rate × J × (Σ x − h), where x is what `moved` has above the level."""
+            active = moved > level
+            excess = jnp.sum(active * moved, 1, keepdims=True) - h
+            return excess / (active.sum(1, keepdims=True) + 1 / (rate * self.coupling))
+
+        level = jax.lax.fori_loop(0, 8, raised, moved.min(1, keepdims=True) - 1)
+        return jnp.where(h > 0, jax.nn.relu(moved - level), 0)
+
+
+def on_edges(plane: Plane, coefficients: jax.Array) -> tuple[Interaction, np.ndarray]:
+    """A patch's interaction f, and its input h."""
+    image = basis.at_scale(plane, angular.DIAMETER)[0]
+    orientation, intensity = np.moveaxis(angular.edges(image), -1, 0)
+    return interaction(orientation, coefficients), np.float32(intensity > threshold).ravel()
+
+
+@jax.jit
+def interaction(orientation: jax.Array, coefficients: jax.Array) -> Interaction:
+    return Angular(orientation, angular.REACH).interaction(coefficients)
+
+
+@jax.jit
+def bound(f: Interaction) -> jax.Array:
+    """The J above which no activity can diverge."""
+    return jnp.max(f.magnitude() + f.apply(jnp.ones((f.size, 2)))[:, 1]) / 2
+
+
+# QCO's answer is proportional to κ, and `learned` is that for κ = 1.
+coupling = max(bound(on_edges(plane, 100 * learned)[0]) for plane, _ in tests)
+solver = Coupled(steps=120, momentum=0.9, coupling=coupling)
+print(f"| κ, at J = {coupling:.0f} | AP50 | Highest activity |")
+for margin in (5, 20, 100, 500):
+    found, highest = [], []
+    for plane, mask in tests:
+        f, h = on_edges(plane, margin * learned)
+        result = clm.solve(f, angular.LAYERS, jax.random.key(0), strengths=h, solver=solver)
+        labels = components(np.maximum(np.reshape(result.labels, mask.shape), 0))
+        groups = Groups(labels, ground=np.where(labels > 0, -1.0, 1.0))
+        found.append(cells_among(groups, untaught(basis).judge, angular.DIAMETER).labels)
+        highest.append(result.activity.max())
+    score = score_labels(zip([mask for _, mask in tests], found, strict=True))
+    print(f"| {margin} | {score.ap():.2f} | {np.max(highest):.3g} |", flush=True)
 
 figure, panels = plt.subplots(3, 8, figsize=(12, 4.8), layout="constrained")
 for column, (image, mask) in enumerate(lessons + tests[:6]):
@@ -109,10 +174,25 @@ figure, panels = plt.subplots(1, 3, figsize=(13, 4.6), layout="constrained")
 for axes, (name, field) in zip(panels, fields.items(), strict=True):
     plots.draw_field(axes, field, angular.REACH)
     axes.set_title(name)
-    # An edge that points right, and a second one further along a circle of a cell's size.
-    turns = np.linspace(0.5, 2.0, 30)
-    for way, sign in (("right", 1), ("left", -1)):
-        offsets = angular.DIAMETER / 2 * np.stack([sign * (1 - np.cos(turns)), np.sin(turns)])
-        mean = np.mean(field(0.0, sign * turns, offsets))
-        print(f"{name}: mean interaction on a turn to the {way}: {mean:+.4f}")
 figure.savefig(args.out / "paper-figure-3.png", dpi=80)
+
+
+def on_turns(coefficients: jax.Array, radius: float) -> str:
+    """The mean interaction of an edge with those further along a circle: to the right, and left."""
+    turns, means = np.linspace(0.5, 2.0, 30), []
+    for sign in (1, -1):
+        offsets = radius * np.stack([sign * (1 - np.cos(turns)), np.sin(turns)])
+        means.append(np.mean(field_of(coefficients)(0.0, sign * turns, offsets)))
+    return " / ".join(f"{mean:+.3f}" for mean in means)
+
+
+print("| Training patches | Recipe, at κ = 1 | Right / left, radius 3 px | Radius 6 px |")
+for first in range(0, 8, 2):
+    others = describe(basis, [patch(first), patch(first + 1)], angular.DIAMETER)
+    for name, coefficients in (
+        ("the paper's", fit(examples_of(others), conditions, margin=1.0)),
+        ("with pair conditions", angular.stage(others, -np.inf, 0).learn("qco")),
+        ("and no dark pixels", angular.stage(others, angular.darkest(others), 0).learn("qco")),
+    ):
+        near, far = on_turns(coefficients, 3.0), on_turns(coefficients, 6.0)
+        print(f"| {first}, {first + 1} | {name} | {near} | {far} |", flush=True)
