@@ -105,18 +105,14 @@ def read_right(c: oscillator.Constants, scene: tuple, key: jax.Array) -> jax.Arr
 
 
 def search() -> None:
-    """Prints `drawings.SEARCHED`."""
-    stacks = []
-    for objects in (2, 3, 4):
-        networks, _, own = jax.lax.map(encoded, scenes.draw(scenes.TUNING, 120, objects=objects))
-        stacks.append((jax.device_get(networks), unshared(own)))
-    found = constants_search.search(read_right, stacks)
+    """On scenes of two objects, as for `drawings.SEARCHED`."""
+    stack = jax.device_get(tuning), unshared(tuning_own)
+    found = constants_search.search(read_right, [stack])
     print(jax.tree.map(lambda value: round(float(value), 3), found))
 
 
 def accuracy() -> None:
-    for objects in (2, 3, 4):
-        tests = scenes.draw(scenes.TEST, 200, objects=objects)
+    for objects, tests in ((2, pairs), (3, scenes.draw(scenes.TEST, 200, objects=3))):
         networks, which, _ = jax.device_get(jax.lax.map(encoded, tests))
         singly = [jax.tree.map(lambda x, n=n: x[n], networks) for n in range(200)]
         results = {

@@ -97,9 +97,8 @@ def learn(
     inks, examples = [], []
     for image in images:
         for figure in ink.figures(ink.find_ink(io.read_picture(image))):
-            inks.append(
-                figure.redrawn(rng.uniform(4.5, 11))
-            )  # in a scene it is larger than its room
+            room = rng.uniform(4.5, 11)  # in a scene an object is larger than its room
+            inks.append(figure.redrawn(room))
             if len(examples) < _OUTLINES:
                 examples.append(figure.faithful())
     if len(inks) < 10:
