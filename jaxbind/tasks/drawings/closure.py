@@ -34,7 +34,7 @@ def _ink_of(picture: Float[np.ndarray, "h w"], width: float, bending: float) -> 
 def _astray(some: Outlines, ink: Ink) -> Float[np.ndarray, " outlines"]:
     """The ink that each outline would draw on blank paper."""
     places = outlines.trace(some)
-    under = ndimage.map_coordinates(ink.picture, [places.real, places.imag], order=1)
+    under = ndimage.map_coordinates(ink.picture, [np.real(places), np.imag(places)], order=1)
     lengths = np.abs(places - np.roll(places, 1, 1))
     return 2 * np.sum(lengths * np.maximum(1 - 2 * under, 0), 1)
 
@@ -137,7 +137,7 @@ def close(
         return None
     ink = _ink_of(*figure.faithful(), bending)
     places = figure.places(ink.picture.shape)
-    nearest = KDTree(places.T).query(np.stack([ink.points.real, ink.points.imag], 1))[1]
+    nearest = KDTree(places.T).query(np.stack([np.real(ink.points), np.imag(ink.points)], 1))[1]
     groups = np.vstack([owners[nearest] == np.unique(owners)[:, None] for owners in opinions])
     chosen, ink = _search(groups, ink)
     if _misfit(chosen, ink) > _MOST_MISFIT:

@@ -50,7 +50,8 @@ class Figure(NamedTuple):
             ndimage.zoom(self.distance, zooms, order=1, mode="nearest", grid_mode=True)
         )
         added = max(_WIDTH - zoom * self.width, 0)
-        return np.float32(np.clip(0.5 + added / 2 - distance, 0, 1)), zoom * self.width + added
+        picture = np.clip(0.5 + added / 2 - distance, 0, 1).astype(np.float32)
+        return picture, zoom * self.width + added
 
     def places(self, shape: tuple[int, ...]) -> Float[np.ndarray, "2 n"]:
         """Where the line pixels lie in a picture of the figure that has this shape."""

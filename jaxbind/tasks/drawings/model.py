@@ -1,6 +1,6 @@
 """The oscillator network for mixed pixels and any size: weights shared between all areas (ours)."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ def encode(ink: Float[np.ndarray, "h w"], model: Model) -> Scene:
 
 def connect(odds: Any, neighbours: Any, present: Any) -> oscillator.Network:
     """The network in which likely neighbours excite each other. From NumPy's arrays or JAX's."""
-    xp = np if isinstance(odds, np.ndarray) else jnp
+    xp = cast(Any, np if isinstance(odds, np.ndarray) else jnp)
     excitation = xp.maximum(odds, 0) ** 1.5
     # Neurons with equal support oscillate at one rate, and so can lock.
     totals = excitation.sum(2, keepdims=True) + 1

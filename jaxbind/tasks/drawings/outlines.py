@@ -45,7 +45,7 @@ def _radius(outlines: Outlines, ways: Complex[np.ndarray, "_ n"]) -> tuple[np.nd
     wave = ways
     for n in range(1, len(_ORDERS) + 1):
         wave = wave * ways
-        terms[:, n], terms[:, n + len(_ORDERS)] = wave.real, wave.imag
+        terms[:, n], terms[:, n + len(_ORDERS)] = np.real(wave), np.imag(wave)
     cosines, sines = np.split(outlines[:, 3:], 2, 1)
     turned = np.hstack([0 * outlines[:, :1], _ORDERS * sines, -_ORDERS * cosines])
     radius, slope = np.moveaxis(np.stack([outlines[:, 2:], turned], 1) @ terms, 1, 0)
@@ -90,7 +90,7 @@ def _step(
     springs = stiffness * _BENDING / outlines[:, 2:3] ** 2
     curvature = heeded @ effects.mT + np.eye(len(_BENDING)) * (springs[:, None] + _DAMPING)
     force = heeded @ misses[..., None] - (springs * outlines)[..., None]
-    moved = np.float32(outlines + np.linalg.solve(curvature, force)[..., 0])
+    moved = (outlines + np.linalg.solve(curvature, force)[..., 0]).astype(np.float32)
     moved[:, 2] = np.maximum(moved[:, 2], _SMALLEST)
     return moved
 
