@@ -92,7 +92,7 @@ def write_sections(
     step = _step(labels)
     image, labels = image[fullest][..., ::step, ::step], labels[fullest][..., ::step, ::step]
     z = np.argmax([np.count_nonzero(plane) for plane in labels])
-    y, x = (sum(np.count_nonzero(plane, axis) for plane in labels).argmax() for axis in (1, 0))
+    y, x = (np.argmax(sum(np.count_nonzero(plane, axis) for plane in labels)) for axis in (1, 0))
     depth = int(np.clip(round(len(labels) * z_step / step), 1, _LARGEST_PICTURE))
     planes = (2 * np.arange(depth) + 1) * len(labels) // (2 * depth)
     h, w = labels.shape[1:]

@@ -19,7 +19,7 @@ REAL = {
     "dsb2018/histology": 0.09,
     "dsb2018/brightfield": 0.01,
     "usiigaci/train": 0.12,
-    "embryos/train": 0.015,
+    "embryos/train": 0.045,
 }
 # Each look's share of the scenes, and within it the odds of each of `synthetic.FORMS`.
 SIMULATED = {
@@ -40,13 +40,27 @@ def _read(path: Path) -> np.ndarray:
     return tifffile.imread(path) if path.suffix == ".tif" else np.asarray(Image.open(path))
 
 
+def _sections(image: np.ndarray, mask: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Planes and side views, two pixels thick, as `--3d` shows them to the network. The embryos'
+    nuclei are round from the side with about one pixel to a plane."""
+    sections = []
+    for axis, step in enumerate((4, 9, 9)):
+        light, labels = np.moveaxis(image, axis, 0), np.moveaxis(mask, axis, 0)
+        for at in range(2, len(labels) - 1, step):
+            if labels[at].any():
+                sections.append(
+                    (light[at : at + 1 + (axis > 0)].mean(0, keepdims=True), labels[at])
+                )
+    return sections
+
+
 def _planes(folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Channels and mask of each image, or of a few planes of each volume."""
+    """Channels and mask of each image, or of a few sections of each volume."""
     files = (sorted((folder / kind).iterdir()) for kind in ("images", "masks"))
     planes = []
     for image, mask in (map(_read, pair) for pair in zip(*files, strict=True)):
         if mask.ndim == 3:
-            planes += [(image[z, None], mask[z]) for z in range(2, len(mask), 4) if mask[z].any()]
+            planes += _sections(image, mask)
         else:
             planes.append((np.moveaxis(np.atleast_3d(image), -1, 0)[:3], mask))
     return planes

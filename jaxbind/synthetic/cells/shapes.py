@@ -56,9 +56,10 @@ def _style(dice: Dice, form: Form) -> _Style:
     if form == "rods":
         return style._replace(
             aspect=dice.uniform(2.2, 6.5),
-            clustering=dice.uniform(0.7, 1),
+            clustering=min(1, dice.uniform(0.7, 1.15)),
             turning=dice.factor(0.06, 0.5),
             tightness=dice.uniform(0.82, 0.95),
+            growth=1 + dice.maybe(0.6, 0.05, 0.35),  # pressed together in a colony
             piling=0.0,
             warp=style.warp / 3,
             roughness=0.0,

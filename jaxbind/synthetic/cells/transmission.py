@@ -10,6 +10,7 @@ from jaxbind.synthetic.cells.dice import Dice, Picture
 _HAEMATOXYLIN = 0.65, 0.70, 0.29
 _EOSIN = 0.07, 0.99, 0.11
 _DAB = 0.27, 0.57, 0.78
+_SLENDER = 0.7  # plumpness
 
 
 def _optical_path(dice: Dice, cells: Anatomy) -> Picture:
@@ -56,7 +57,18 @@ def _fringes(dice: Dice, path: Picture) -> Picture:
     return (5 if dice.chance(0.6) else -5) * (near - far - ringing)
 
 
+def _near_the_limit(dice: Dice, cells: Anatomy) -> Picture:
+    """Cells hardly wider than the optics resolve, such as bacteria: smooth and dark, with a halo
+    around the whole colony that pales its middle."""
+    path = cells.figure * np.clip(cells.dome, 0, 1) ** dice.uniform(0.4, 1) * cells.each(dice, 0.06)
+    path = dice.blur(path, dice.uniform(0.03, 0.08))
+    return dice.uniform(0.7, 1) * dice.blur(path, dice.factor(0.25, 1.2)) - path
+
+
 def phase(dice: Dice, cells: Anatomy) -> Picture:
+    slender = cells.figure.any() and np.median(cells.plumpness[1:]) < _SLENDER
+    if dice.chance(0.5 if slender else 0.08):
+        return 2.5 * _near_the_limit(dice, cells)
     path = _optical_path(dice, cells)
     return _halo(dice, path) + dice.maybe(0.3, 0, 0.5) * _fringes(dice, path)
 

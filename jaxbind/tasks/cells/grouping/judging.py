@@ -49,14 +49,17 @@ class Members(NamedTuple):
 
 def members_of(groups: Groups, with_tensions: bool = False) -> Members:
     labels, ground, features, graph, _ = groups
-    pixels = np.flatnonzero(labels)
+    pixels = np.flatnonzero(labels) if graph is None else graph.pixels
+    rows, columns = np.divmod(pixels, labels.shape[1])
     return Members(
         own=labels.ravel()[pixels],
         labels=labels.max() + 1,
-        places=np.stack(np.divmod(pixels, labels.shape[1])),
+        places=np.stack([rows, columns]),
         last=np.array(labels.shape) - 1,
         ground=ground.ravel()[pixels],
-        outputs=None if features is None else features[: TO_CENTRE.stop, labels > 0].astype(float),
+        outputs=None
+        if features is None
+        else features[: TO_CENTRE.stop, rows, columns].astype(float),
         tensions=graph.tensions(labels) if graph and with_tensions else None,
     )
 

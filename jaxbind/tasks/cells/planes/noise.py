@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbind.tasks.cells.planes.tiles import cover
+from jaxbind.tasks.cells.planes.tiles import Window, cover
 
 _WINDOW = 512  # px; the noise is measured in a square of this side
 SIGNIFICANT = 7.0  # standard deviations; the largest of a million normal numbers is about 5
@@ -17,7 +17,7 @@ def bends_of(image: Float[np.ndarray, "h w"]) -> Float[np.ndarray, " n"]:
     return (around - 4 * image[1:-1, 1:-1]).ravel() / 20**0.5
 
 
-def _live_window(fill: Bool[np.ndarray, "h w"]) -> tuple[slice, slice]:
+def _live_window(fill: Bool[np.ndarray, "h w"]) -> Window:
     return max(
         (tile.window for tile in cover(fill.shape, _WINDOW, 0)), key=lambda w: (~fill[w]).sum()
     )

@@ -22,7 +22,7 @@ _FIELD = 1536  # px; of a larger image, the brightest part of this size is read
 
 
 def _light(window: Float[np.ndarray, "c h w"]) -> float:
-    return np.count_nonzero(np.abs(window) > 0.15) + 1
+    return float(np.count_nonzero(np.abs(window) > 0.15) + 1)
 
 
 def _bends(window: Float[np.ndarray, "c h w"]) -> float:

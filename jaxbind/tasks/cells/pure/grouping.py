@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxbind._checks import known, warn
 from jaxbind.dynamics import clm
@@ -24,7 +24,7 @@ from jaxbind.tasks.cells.pure.batches import Batch, local_model
 _SOFTNESS = 0.25  # of the choice between figure and ground, in margins
 
 
-def over_images(function: Callable[[Batch], Array], batch: Batch) -> Array:
+def _over_images(function: Callable[[Batch], PyTree], batch: Batch) -> PyTree:
     if not isinstance(batch, Batch):
         raise TypeError("give a Batch, as jaxbind.cells.prepare makes it")
     for _ in batch.diameter.shape:
@@ -87,8 +87,8 @@ def _label(model: CellModel, key: PRNGKeyArray, most: int, image: Batch) -> tupl
 
 
 @eqx.filter_jit
-def _labels(model: CellModel, batch: Batch, key: PRNGKeyArray, most: int) -> Array:
-    return over_images(functools.partial(_label, model, key, most), batch)
+def _labels(model: CellModel, batch: Batch, key: PRNGKeyArray, most: int) -> tuple[Array, Array]:
+    return _over_images(functools.partial(_label, model, key, most), batch)
 
 
 def label(
@@ -124,7 +124,7 @@ def _soft_groups(
         end = clm.solve(Stencil(weights, OFFSETS), layers, key, strengths=figure, solver=solver)
         return jnp.column_stack([1 - figure, end.activity]).reshape(*ground.shape, -1)
 
-    return over_images(one, batch)
+    return _over_images(one, batch)
 
 
 def soft_groups(

@@ -38,7 +38,7 @@ def check_all_drawn(exam: Exam) -> None:
         drawn.extend(odds[kept & (match.right == 1)])
         undrawn.extend(odds[kept & (on_ground > 0.9 * np.bincount(labels))])
     # Half of the drawn cells are above their median, and so would be half of the forgotten ones.
-    alike = 2 * np.count_nonzero(np.array(undrawn) >= np.median(drawn))
+    alike = 2 * int(np.count_nonzero(np.array(undrawn) >= np.median(drawn)))
     if min(alike, len(undrawn)) >= max(_FEWEST_UNDRAWN, _UNDRAWN_SHARE * len(drawn)):
         _warn_of_undrawn(len(marks.overlaps), min(alike, len(undrawn)))
 

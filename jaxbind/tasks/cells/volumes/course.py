@@ -113,7 +113,9 @@ class Unit(NamedTuple):
             masks = np.where(pairs[:, 0] < 0, pairs[:, 1], pairs[:, 0])
             chosen = np.flatnonzero((masks > 0).any((1, 2)))
             if len(chosen):
-                image = np.concatenate([section(block, axis, index) for index in chosen], 1)
+                image = np.concatenate(
+                    [section(block, axis, index) for index in chosen.tolist()], 1
+                )
                 mask = _numbered_apart(masks[chosen])
                 plane = Plane(image, self.viewer.volume.noise, blank=False)
                 sheets.append(Sheet(plane, mask, np.zeros(mask.shape, bool), WORKING_DIAMETER))

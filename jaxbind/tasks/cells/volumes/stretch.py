@@ -34,6 +34,6 @@ def apparent_stretch(volume: Volume, diameter: float, z_step: float) -> float:
     ]
     light = np.abs(light - np.median(light)) ** 0.5  # so that dim cells count too
     across = np.mean([_change(light, axis, lag // step) for axis in (1, 2)])
-    deep = np.maximum.accumulate([_change(light, 0, each) for each in lags])
+    deep = np.maximum.accumulate([_change(light, 0, each) for each in lags.tolist()])
     distance = z_step * np.interp(across, deep, lags)
     return float(np.clip(distance / (lag // step * step) / _BLURRED, *_BOUNDS))

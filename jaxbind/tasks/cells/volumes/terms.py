@@ -130,7 +130,7 @@ def voxel_terms(
     return _in_chunks(lambda some: _voxel_terms(views.at(some)), voxels)
 
 
-def shift_of(offset: ArrayLike, grid: tuple[int, ...]) -> int:
+def shift_of(offset: tuple[int, ...] | np.ndarray, grid: tuple[int, ...]) -> int:
     return int(np.dot(offset, (grid[1] * grid[2], grid[2], 1)))
 
 
