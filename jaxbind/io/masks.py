@@ -112,7 +112,7 @@ def _cells(values: np.ndarray, name: str, volume: bool) -> np.ndarray:
 
 
 def _apart(labels: np.ndarray) -> np.ndarray:
-    """With no number in two planes: outlines do not say which of them are one cell."""
+    """With no number in two planes: labels drawn in planes do not say which are one cell."""
     counts = labels.max((-2, -1), keepdims=True).clip(0)
     before = np.cumsum(counts).reshape(counts.shape) - counts
     return np.where(labels > 0, labels + before, labels).astype(np.int32)
@@ -166,7 +166,7 @@ def read_drawn(
     with about(name):
         values = _whole_numbers(_fitted(values, shape), unlabelled)
         if results.is_annotation(source):
-            return values.astype(np.int32)
+            return _apart(values) if volume else values.astype(np.int32)
         if strokes:
             return brushes.as_labels(values)
         if doubt:
