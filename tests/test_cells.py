@@ -134,7 +134,9 @@ def test_a_stack_is_its_planes(clean):
 
 
 def test_bad_lessons():
-    for mask, message in ((0 * MASK, "no cell"), (np.where(MASK > 0, MASK, -1), "no background")):
+    y, x = np.indices(MASK.shape) // 20
+    tiled = np.where(y + x > 0, 100 * y + x, -1)
+    for mask, message in ((0 * MASK, "no cell"), (tiled, "no background")):
         with pytest.raises(InputError, match=message):
             jaxbind.learn(IMAGE, mask)
     with pytest.raises(InputError, match="--diameter must be"):

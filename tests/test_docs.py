@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import pytest
+import tifffile
 
 from jaxbind import plots, synthetic
 from jaxbind.tasks.cells.teaching import refinement
@@ -38,6 +39,10 @@ def test_python_samples_run(page, workspace):
 def test_commands_run(page, run):
     plots.write_picture("photos/a.png", (255 * synthetic.arm(0, 1, 96)[0]).astype("uint8"))
     plots.write_picture("drawings/a.png", (255 * synthetic.outlines(1).max(0)).astype("uint8"))
+    stack, mask = synthetic.volume(0, (10, 40, 40), z_step=2.2)
+    for folder, pixels in zip(("stacks", "drawn"), (stack, mask), strict=True):
+        Path(folder).mkdir()
+        tifffile.imwrite(f"{folder}/a.tif", pixels)
     for command in COMMANDS[page]:
         assert run(command.partition("#")[0])[0] == 0
 
