@@ -47,12 +47,17 @@ def padded(rgb: Float[np.ndarray, "h w k"], multiple: int) -> Float[np.ndarray, 
     return np.pad(rgb, [*widths, (0, 0)], mode="symmetric")
 
 
+def nearest_places(source: int, target: int) -> Integer[np.ndarray, " target"]:
+    """The source pixel that each target pixel's centre lies in."""
+    return (2 * np.arange(target) + 1) * source // (2 * target)
+
+
 def nearest(
     labels: Integer[np.ndarray, "h w"], shape: tuple[int, ...]
 ) -> Integer[np.ndarray, "h2 w2"]:
     """Nearest-neighbour resampling."""
     sizes = zip(labels.shape, shape[:2], strict=True)
-    return labels[np.ix_(*((2 * np.arange(new) + 1) * old // (2 * new) for old, new in sizes))]
+    return labels[np.ix_(*(nearest_places(old, new) for old, new in sizes))]
 
 
 def _corners(

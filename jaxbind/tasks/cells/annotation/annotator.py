@@ -24,7 +24,7 @@ from jaxbind.tasks.cells.learn import remembering
 from jaxbind.tasks.cells.model import Model, as_model
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, check_diameter, median_diameter
-from jaxbind.tasks.cells.segmenting import estimate_sizes
+from jaxbind.tasks.cells.segmenting import typical_diameter
 from jaxbind.tasks.cells.teaching import course, priors
 from jaxbind.tasks.options import counted
 
@@ -315,12 +315,9 @@ class Annotator:
         return {page: page.mask for page in usable if page.labelled or page is self._view.page}
 
     def _estimate(self, page: Page) -> float:
-        if self._start.sizer is None and self._start.diameter:
-            return self._start.diameter
         if page not in self._estimates:
             plane = self._planes[page]
-            estimate = estimate_sizes(self._start, plane.part(plane.live)).typical
-            self._estimates[page] = estimate
+            self._estimates[page] = typical_diameter(self._start, plane.part(plane.live))
         return self._estimates[page]
 
     def _size(self, masks: Mapping[Page, Mask]) -> float:

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.scaling import halve
+from jaxbind.tasks.resampling import nearest_places
 
 Lines = Integer[np.ndarray, " kept"]
 Distances = Integer[np.ndarray, " lines"]  # px from the nearest row or column that holds light
@@ -49,5 +50,5 @@ def best_zoom(both: Sequence[Distances]) -> float:
 def kept(each: Distances, zoom: float, length: int) -> Lines:
     """Of the `length` lines that the zoom gives: those needed, and as many more as fit."""
     room = _room(zoom * np.count_nonzero(each <= _CONTEXT))
-    zoomed = each[(2 * np.arange(length) + 1) * len(each) // (2 * length)]
+    zoomed = each[nearest_places(len(each), length)]
     return np.sort(np.argsort(zoomed, kind="stable")[:room])

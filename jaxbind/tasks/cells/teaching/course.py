@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool, Integer, Real
 from scipy import ndimage
 
 from jaxbind.errors import InputError
@@ -17,7 +17,7 @@ from jaxbind.tasks.resampling import nearest
 _SIDE = 384  # px at working scale; an image that is larger than a tile is cut into such sheets
 _STUDIED = 600_000  # px at working scale that are solved on and examined; refinement sees all
 _HELD = 0.2  # of each sheet's cells
-_FEWEST = 12  # labelled cells, from which some can be spared
+FEWEST = 12  # labelled cells, from which some can be spared
 
 
 class Lesson(NamedTuple):
@@ -63,9 +63,8 @@ def _cells_are_dark(lessons: Sequence[Lesson]) -> bool:
     return bool(votes > 0)
 
 
-def _last_strip(mask: Mask) -> Bool[np.ndarray, "h w"]:
-    """The end of the longer side that holds a share of the cells. No cell is cut."""
-    axis = int(mask.shape[1] >= mask.shape[0])
+def last_strip(mask: Integer[np.ndarray, "*grid"], axis: int) -> Bool[np.ndarray, "*grid"]:
+    """The end of that axis that holds a share of the cells. No cell is cut."""
     boxes = ndimage.find_objects(np.maximum(mask, 0))
     middles = np.array([-1, *((b[axis].start + b[axis].stop) / 2 if b else -1 for b in boxes)])
     present = middles[middles >= 0]
@@ -74,6 +73,11 @@ def _last_strip(mask: Mask) -> Bool[np.ndarray, "h w"]:
     border = np.quantile(present, 1 - _HELD)
     beyond = np.indices(mask.shape, sparse=True)[axis] > border
     return np.where(mask > 0, (middles > border)[np.maximum(mask, 0)], beyond)
+
+
+def _holding_back(sheet: Sheet) -> Sheet:
+    longer = int(sheet.mask.shape[1] >= sheet.mask.shape[0])
+    return sheet._replace(held=last_strip(sheet.mask, longer))
 
 
 def sheets(basis: CellBasis, plane: Plane, mask: Mask, diameter: float) -> list[Sheet]:
@@ -112,8 +116,8 @@ def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course
     areas = [parts[i].mask.size * (basis.diameter / parts[i].diameter) ** 2 for i in order]
     taken = max(1, np.count_nonzero(np.cumsum(areas) <= _STUDIED))
     studied, others = ([parts[i] for i in sorted(part)] for part in np.split(order, [taken]))
-    if counts[order[:taken]].sum() >= _FEWEST:
-        studied = [sheet._replace(held=_last_strip(sheet.mask)) for sheet in studied]
+    if counts[order[:taken]].sum() >= FEWEST:
+        studied = [_holding_back(sheet) for sheet in studied]
     return Course(studied, others, diameter, inverted)
 
 

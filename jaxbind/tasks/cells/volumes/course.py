@@ -13,7 +13,7 @@ from jaxbind.io.images import Channels
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
-from jaxbind.tasks.cells.teaching.course import Lesson, Sheet
+from jaxbind.tasks.cells.teaching.course import FEWEST, Lesson, Sheet, last_strip
 from jaxbind.tasks.cells.volumes.segmenting import BLOCK, Viewer
 from jaxbind.tasks.cells.volumes.views import section
 from jaxbind.tasks.cells.volumes.volume import FINER, on_grid
@@ -23,8 +23,6 @@ Mask = Integer[np.ndarray, "d h w"]
 _FLAT = 0.8  # of the cells; if more lie in a single plane, their numbers do not link planes
 _ABRUPT = 0.6  # of the fullest plane's area: cells taper off, and labelling breaks off
 _STUDIED = 2_000_000  # voxels
-_HELD = 0.2  # of each block's cells
-_FEWEST = 12  # labelled cells, from which some can be spared
 
 
 class Stack(NamedTuple):
@@ -130,17 +128,6 @@ def _numbered_apart(sections: Mask) -> Integer[np.ndarray, "rows w"]:
     return apart.reshape(-1, sections.shape[2])
 
 
-def _last_slab(mask: Mask) -> Bool[np.ndarray, "d h w"]:
-    """The right end, with a share of the cells. No cell is cut."""
-    boxes = ndimage.find_objects(np.maximum(mask, 0))
-    middles = np.array([-1, *((box[2].start + box[2].stop) / 2 if box else -1 for box in boxes)])
-    if np.count_nonzero(middles >= 0) < 3:
-        return np.zeros(mask.shape, bool)
-    border = np.quantile(middles[middles >= 0], 1 - _HELD)
-    beyond = np.arange(mask.shape[2]) > border
-    return np.where(mask > 0, (middles > border)[np.maximum(mask, 0)], beyond)
-
-
 def units_of(stacks: Sequence[Stack], viewers: Sequence[Viewer]) -> list[Unit]:
     """The blocks with the most labelled cells, as many as are worth the time."""
     places = []
@@ -151,11 +138,11 @@ def units_of(stacks: Sequence[Stack], viewers: Sequence[Viewer]) -> list[Unit]:
                 places.append((count, stack, viewer, window, mask[window]))
     places.sort(key=lambda place: -place[0])
     taken = max(1, np.count_nonzero(np.cumsum([place[-1].size for place in places]) <= _STUDIED))
-    spares = sum(place[0] for place in places[:taken]) >= _FEWEST
+    spares = sum(place[0] for place in places[:taken]) >= FEWEST
     units = []
     for _, stack, viewer, window, mask in places[:taken]:
         finer = tuple(slice(FINER * part.start, FINER * part.stop) for part in window)
         fine = on_grid(stack.mask, tuple(FINER * side for side in viewer.grid), finer)
-        held = _last_slab(mask) if spares else np.zeros(mask.shape, bool)
+        held = last_strip(mask, 2) if spares else np.zeros(mask.shape, bool)
         units.append(Unit(viewer, window, fine, mask, held, stack.linked))
     return units

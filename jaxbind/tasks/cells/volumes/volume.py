@@ -11,7 +11,7 @@ from jaxbind.tasks.cells.planes.plane import Exposure, Plane
 from jaxbind.tasks.cells.planes.repair import repair
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
 from jaxbind.tasks.cells.planes.tiles import Window
-from jaxbind.tasks.resampling import restore_figures, taps
+from jaxbind.tasks.resampling import nearest_places, restore_figures, taps
 
 FINER = 2  # the network's pixels along a voxel's side
 VOXELS_ACROSS = WORKING_DIAMETER / FINER  # the typical cell
@@ -124,8 +124,7 @@ def on_grid(
     mask: Integer[np.ndarray, "d h w"], grid: tuple[int, ...], window: Window = (slice(None),) * 3
 ) -> Integer[np.ndarray, "a b c"]:
     """The nearest labels. A labelled plane among unlabelled ones is never passed over."""
-    sizes = zip(mask.shape, grid, strict=True)
-    depths, rows, columns = ((2 * np.arange(new) + 1) * old // (2 * new) for old, new in sizes)
+    depths, rows, columns = map(nearest_places, mask.shape, grid)
     for depth in np.flatnonzero((mask >= 0).any((1, 2))):
         place = (2 * depth + 1) * grid[0] // (2 * len(mask))
         if (mask[depths[place]] < 0).all():
