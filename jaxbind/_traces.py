@@ -5,6 +5,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -45,12 +46,28 @@ def _kept(path: Path, trace: Callable[[], export.Exported]) -> export.Exported:
     return export.deserialize(data)
 
 
+class _Loaded:
+    """A function that is made at its first call. Other threads wait for that call, or each
+    would load or compile it anew."""
+
+    def __init__(self, make: Callable[[], Callable[..., Any]]):
+        self._make, self._lock = make, threading.Lock()
+        self._function: Callable[..., Any] | None = None
+
+    def __call__(self, *arrays: Any) -> Any:
+        with self._lock:
+            if self._function is None:
+                self._function = self._make()
+                return self._function(*arrays)
+        return self._function(*arrays)
+
+
 def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit` for a function that returns arrays, and whose other arguments are
     modules or plain functions. Only the `jaxbind` program, which names a folder, keeps traces."""
     jitted = eqx.filter_jit(function)
+    loaded: dict[tuple, _Loaded] = {}
 
-    @functools.cache
     def restored(folder: str, tree: Any, kinds: tuple) -> Callable[..., Any]:
         def flat(*arrays: Any) -> Any:
             each = iter(arrays)
@@ -68,6 +85,8 @@ def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             return jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         kinds = (x if callable(x) else jax.ShapeDtypeStruct(np.shape(x), x.dtype) for x in leaves)
-        return restored(folder, tree, tuple(kinds))(*(x for x in leaves if not callable(x)))
+        key = folder, tree, tuple(kinds)
+        ready = loaded.setdefault(key, _Loaded(lambda: restored(*key)))
+        return ready(*(x for x in leaves if not callable(x)))
 
     return call

@@ -82,7 +82,7 @@ def test_light_that_would_set_the_scale_is_levelled(kind, clean):
 
 
 def test_a_model_stored_without_levelling_reads_images_as_it_did(tmp_path):
-    dataclasses.replace(jaxbind.load_model(), levelled=False).save(tmp_path / "m")
+    dataclasses.replace(jaxbind.load_model(), legacy=True).save(tmp_path / "m")
     ramp = jaxbind.load_model(tmp_path / "m").prepare(FOOLING["ramp"]).pixels[0]
     assert np.corrcoef(ramp.ravel(), FOOLING["ramp"].ravel())[0, 1] > 0.999
 

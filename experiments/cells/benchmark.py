@@ -53,7 +53,9 @@ def command(name: str, *words: object, checkout: Path | None = None) -> float:
     """Time a whole `jaxbind` process. The compile cache starts empty, and is kept between calls."""
     line = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "jaxbind", *map(str, words)]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(work / "cache")}
-    environment.pop("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", None)
+    environment["PYTHONPYCACHEPREFIX"] = str(work / "bytecode")  # as after an installation
+    for name in "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "PYTHONDONTWRITEBYTECODE":
+        environment.pop(name, None)
     printed = subprocess.check_output(line, env=environment, cwd=checkout)
     seconds, kilobytes = map(float, printed.split())
     compiled = len(list(work.glob("cache/*-cache")))

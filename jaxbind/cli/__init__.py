@@ -53,6 +53,8 @@ def program() -> NoReturn:
     """`main` as a process of its own. Importing and tracing make a million lasting objects,
     and looking for garbage among them, on the way and at the end, would take half a second."""
     gc.set_threshold(100_000)
+    # NumPy's products here are small, and after each its idle threads would spin on our cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "://" not in (folder := cache.folder()):
         os.environ["_JAXBIND_TRACES"] = folder
     try:

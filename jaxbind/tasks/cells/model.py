@@ -83,8 +83,9 @@ class CellModel(Model):
     judge: Judge = eqx.field(kw_only=True)
     sizer: SizeNetwork | None = None  # if the size is estimated for each image
     depth: Depth | None = None
-    # Files that do not say so were learned from images whose light was not levelled.
-    levelled: bool = True
+    # A file without the setting `levelled` keeps the pipeline that it was learned with, and so its
+    # cells: no levelling, one size from the wide survey, and nothing skipped.
+    legacy: bool = False
 
     @property
     def basis(self) -> str:
@@ -96,12 +97,13 @@ class CellModel(Model):
 
     @property
     def thrifty(self) -> bool:
-        """Whether it may pass over what is dark, as only an untaught model of nuclei can know.
-        A file from before light was levelled keeps the slower way, and so its cells."""
-        return self.levelled and self.diameter is None and isinstance(self.cell_basis, NucleiBasis)
+        """Whether it may pass over what is dark, as only an untaught model of nuclei can know."""
+        return (
+            not self.legacy and self.diameter is None and isinstance(self.cell_basis, NucleiBasis)
+        )
 
     def prepare(self, channels: Real[np.ndarray, "*channels h w"]) -> Plane:
-        return prepare(channels, self.cell_basis.exposure, self.inverted, self.levelled)
+        return prepare(channels, self.cell_basis.exposure, self.inverted, not self.legacy)
 
     def save(self, path: PathLike) -> None:
         write_model(path, *contents(self))
@@ -124,7 +126,7 @@ def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     name = next(name for name, kind in KINDS.items() if (kind.basis, kind.judge) == parts)
     arrays = storage.flatten(_weights(model.coefficients, model.sizer, model.depth))
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
-    if model.levelled:
+    if not model.legacy:
         settings["levelled"] = True
     if model.channels:
         settings["channels"] = list(model.channels)
@@ -157,7 +159,7 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
         channel=channel,
         channels=channels or None,
         inverted=bool(settings["inverted"]),
-        levelled=bool(settings.get("levelled")),
+        legacy=not settings.get("levelled"),
         cell_basis=basis,
         judge=kind.judge.from_settings(settings),
     )

@@ -5,6 +5,7 @@ from jaxtyping import Float, Integer
 from scipy import ndimage
 
 from jaxbind.tasks.cells.bases.base import Tile
+from jaxbind.tasks.cells.bases.local import LocalBasis
 from jaxbind.tasks.cells.grouping.binding import Grouper, group
 from jaxbind.tasks.cells.grouping.graph import components
 from jaxbind.tasks.cells.grouping.judging import Groups, Judge
@@ -39,12 +40,12 @@ def cells_among(groups: Groups, judge: Judge, diameter: float) -> Groups:
 
 def estimate_sizes(model: CellModel, plane: Plane) -> size.Sizes:
     """Of the plane's cells, by the model's size network."""
+    shown = model.cell_basis.shown  # once: to bind a method, Equinox walks the whole network
 
     def read(windows: np.ndarray, inside: np.ndarray) -> np.ndarray:
-        shown = np.stack([model.cell_basis.shown(window) for window in windows])
-        return np.asarray(read_sizes(model.sizer, shown, inside))
+        return np.asarray(read_sizes(model.sizer, np.stack(list(map(shown, windows))), inside))
 
-    narrow = model.levelled and isinstance(model.sizer, NucleiSizer)
+    narrow = not model.legacy and isinstance(model.sizer, NucleiSizer)
     return size.estimate_sizes(read, plane.pixels, size.NARROW if narrow else size.WIDE)
 
 
@@ -69,20 +70,37 @@ def _cells_in(
     return stitch(shape, tiles.cover(shape, basis.tile, basis.margin), cells_in, progress)
 
 
+def _cells_in_room(
+    working: Tile, model: CellModel, diameter: float, grouper: Grouper, room: tuple[int, int]
+) -> tuple[Integer[np.ndarray, "h w"], Float[np.ndarray, "h w"]]:
+    """The same as one tile. An upright one is laid on its side, which halves the shapes."""
+    if room[0] > room[1]:
+        lying = working.swapaxes(1, 2)
+        labels, ground = _cells_in_room(lying, model, diameter, grouper, (room[1], room[0]))
+        return labels.T, ground.T
+    assert isinstance(model.cell_basis, LocalBasis)
+    groups = model.cell_basis.groups(model.coefficients, working, grouper, room)
+    cells = cells_among(groups, model.judge, diameter)
+    return cells.labels, cells.ground
+
+
 def _at_size(
     plane: Plane, model: CellModel, diameter: float, grouper: Grouper, progress: bool
 ) -> Integer[np.ndarray, "h w"]:
     working = model.cell_basis.at_scale(plane, diameter)
     if not model.thrifty:
         return restore_figures(*_cells_in(working, model, diameter, grouper, progress), plane.shape)
-    distances = crowding.distances(working)
-    zoom = crowding.best_zoom(distances)
-    if zoom != 1:
-        working = model.cell_basis.at_scale(plane, diameter, zoom)
+    fit = crowding.fit(working)
+    if fit.zoom != 1:
+        working = model.cell_basis.at_scale(plane, diameter, fit.zoom)
     shape = working.shape[1:]
-    kept = np.ix_(*map(crowding.kept, distances, (zoom, zoom), shape))
+    kept = fit.kept(shape)
+    if fit.room:
+        found = _cells_in_room(working[:, *kept], model, diameter, grouper, fit.room)
+    else:
+        found = _cells_in(working[:, *kept], model, diameter, grouper, progress)
     labels, ground = np.zeros(shape, np.int32), np.ones(shape, np.float32)
-    labels[kept], ground[kept] = _cells_in(working[:, *kept], model, diameter, grouper, progress)
+    labels[kept], ground[kept] = found
     return restore_figures(labels, ground, plane.shape)
 
 
@@ -110,7 +128,7 @@ def segment_plane(
     if known := diameter or (None if model.sizer else model.diameter):
         return plane.real_cells(at(known))
     typical, other = estimate_sizes(model, plane)
-    if other is None or not model.levelled:
+    if other is None or model.legacy:
         return plane.real_cells(at(typical))
     small, large = sorted([typical, other])
     return plane.real_cells(join_sizes(at(small), at(large), (small * large) ** 0.5))

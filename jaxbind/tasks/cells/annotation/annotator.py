@@ -137,7 +137,7 @@ class Annotator:
             diameter: of a typical cell in pixels. By default the model knows or estimates it,
                 until the labelled cells contradict that.
         """
-        start = dataclasses.replace(as_model(model), levelled=True)
+        start = dataclasses.replace(as_model(model), legacy=False)
         if start.basis != "neural":
             raise InputError(f"annotating needs the neural basis, and the model has {start.basis}")
         check_diameter(diameter)

@@ -105,15 +105,23 @@ class LocalBasis(CellBasis):
         pixel: Float[Array, "fields terms"],
         tile: Tile,
         gaps: Bool[np.ndarray, "h w"] | None = None,
+        room: tuple[int, int] | None = None,
     ) -> tuple[Float[np.ndarray, "h w"], Float[np.ndarray, "pair_channels h w"]]:
-        """`read`, from a tile. Its `gaps` count as padding."""
-        padded, inside = tiles.pad(self.shown(tile))
+        """`read`, from a tile that is padded to `room`, if given. Its `gaps` count as padding."""
+        padded, inside = tiles.pad(self.shown(tile), room=room)
         if gaps is not None:
             inside[: len(gaps), : gaps.shape[1]] = ~gaps
         return _unpadded(_analyse(self, pixel, padded, inside), tile.shape[1:])
 
-    def groups(self, coefficients: Coefficients, tile: Tile, grouper: Grouper = group) -> Groups:
-        return self._bound(coefficients, *self.analyse(coefficients.pixel, tile), grouper)
+    def groups(
+        self,
+        coefficients: Coefficients,
+        tile: Tile,
+        grouper: Grouper = group,
+        room: tuple[int, int] | None = None,
+    ) -> Groups:
+        analysed = self.analyse(coefficients.pixel, tile, room=room)
+        return self._bound(coefficients, *analysed, grouper)
 
     def _reread(self, pixel: Array, described: Described) -> tuple[np.ndarray, np.ndarray]:
         widths = tiles.padding(described.mask.shape)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbind._fusion import once
 from jaxbind.features.convolution import Block, Conv, Key, split, unfold
 from jaxbind.tasks.cells.networks.outputs import (
     DEPTH,
@@ -24,8 +25,8 @@ def encode(
 ) -> Float[Array, "*batch h w 3"]:
     """Intensity, its logarithm for dim and for glaring cells, and where padding begins."""
     image = jnp.clip(image[..., 0, :, :], -0.2, 40.0)
-    linear, log = 2 * jnp.minimum(image, 3.0) - 0.5, 0.7 * jnp.arcsinh(20 * image) - 1
-    channels = [linear, log, jnp.ones_like(image)]
+    log = once(lambda: 0.7 * jnp.arcsinh(20 * image) - 1)
+    channels = [2 * jnp.minimum(image, 3.0) - 0.5, log, jnp.ones_like(image)]
     return jnp.where(inside[..., None], jnp.stack(channels, -1), 0.0)
 
 

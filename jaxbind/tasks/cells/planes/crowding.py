@@ -1,6 +1,8 @@
 """Spare the network what is plainly empty, and most of its padding, on a dark field."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Integer
@@ -16,6 +18,9 @@ Distances = Integer[np.ndarray, " lines"]  # px from the nearest row or column t
 _LIGHT = 0.035  # above the background, where a typical cell has 0.6 or more
 _CONTEXT = 8  # px of empty field that stay beside any light
 _LEAST_ZOOM = 0.92  # the networks were trained on sizes that vary twice as much
+# The shapes of a tile, upright or on its side. Each takes as long to load as a whole large tile
+# takes to run, so a few loose fits beat many tight ones.
+_ROOMS = (192, 192), (256, 256), (320, 384), (384, 512), (512, 640), (640, 640)
 
 
 def _distances(lit: Bool[np.ndarray, " quarters"], length: int) -> Distances:
@@ -23,7 +28,7 @@ def _distances(lit: Bool[np.ndarray, " quarters"], length: int) -> Distances:
     return np.asarray(ndimage.distance_transform_cdt(~lit)) if lit.any() else np.zeros(length, int)
 
 
-def distances(working: Float[np.ndarray, "1 h w"]) -> list[Distances]:
+def _distances_in(working: Float[np.ndarray, "1 h w"]) -> list[Distances]:
     """For the rows, and for the columns."""
     if min(working.shape[1:]) < 4:
         return [np.zeros(length, int) for length in working.shape[1:]]
@@ -32,23 +37,39 @@ def distances(working: Float[np.ndarray, "1 h w"]) -> list[Distances]:
     return [_distances(lit.any(1 - axis), working.shape[1 + axis]) for axis in (0, 1)]
 
 
-def _room(needed: float) -> int:
-    """The lines that cost no more than those needed."""
-    count = round(needed)
-    return count if count > tiles.LARGEST else count + tiles.padding([count])[0][1]
+def _room(needed: Sequence[float]) -> tuple[int, int]:
+    h, w = map(round, needed)
+    short, long = next(room for room in _ROOMS if min(h, w) <= room[0] and max(h, w) <= room[1])
+    return (long, short) if h > w else (short, long)
 
 
-def best_zoom(both: Sequence[Distances]) -> float:
-    """1, or a little less if what is needed then fits a smaller tile."""
-    needed = [np.count_nonzero(each <= _CONTEXT) for each in both]
+class Fit(NamedTuple):
+    """How the lines that hold light go into one tile, if they do."""
+
+    distances: list[Distances]
+    zoom: float  # 1, or a little less if they then fit a smaller room
+    room: tuple[int, int] | None
+
+    def kept(self, shape: Sequence[int]) -> tuple[Lines, ...]:
+        """An index into the zoomed image: the lines needed, and as many more as there is room."""
+        counts = self.room or _needed(self.distances)
+        lines = []
+        for each, length, count in zip(self.distances, shape, counts, strict=True):
+            zoomed = each[nearest_places(len(each), length)]
+            lines.append(np.sort(np.argsort(zoomed, kind="stable")[:count]))
+        return np.ix_(*lines)
+
+
+def _needed(distances: Sequence[Distances]) -> list[int]:
+    return [int(np.count_nonzero(each <= _CONTEXT)) for each in distances]
+
+
+def fit(working: Float[np.ndarray, "1 h w"]) -> Fit:
+    distances = _distances_in(working)
+    needed = _needed(distances)
     if max(needed) > tiles.LARGEST:
-        return 1.0
-    zooms = np.linspace(1, _LEAST_ZOOM, 9)
-    return float(min(zooms, key=lambda zoom: np.prod([_room(zoom * count) for count in needed])))
-
-
-def kept(each: Distances, zoom: float, length: int) -> Lines:
-    """Of the `length` lines that the zoom gives: those needed, and as many more as fit."""
-    room = _room(zoom * np.count_nonzero(each <= _CONTEXT))
-    zoomed = each[nearest_places(len(each), length)]
-    return np.sort(np.argsort(zoomed, kind="stable")[:room])
+        return Fit(distances, 1.0, None)
+    zooms = np.linspace(1, _LEAST_ZOOM, 9).tolist()
+    rooms = {zoom: _room([zoom * count for count in needed]) for zoom in zooms}
+    zoom = min(zooms, key=lambda zoom: math.prod(rooms[zoom]))
+    return Fit(distances, zoom, rooms[zoom])

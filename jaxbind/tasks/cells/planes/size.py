@@ -1,6 +1,6 @@
 """Estimate the typical cell's diameter."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,21 +21,26 @@ _RIVAL = 0.15  # of the votes for the typical size, which a second size needs
 _FIELD = 1536  # px; of a larger image, the brightest part of this size is read
 
 
-def _light(window: Float[np.ndarray, "c h w"]) -> float:
-    return float(np.count_nonzero(np.abs(window) > 0.15) + 1)
+def _light(image: Float[np.ndarray, "c h w"], windows: Sequence[tiles.Window]) -> list[float]:
+    lit = np.abs(image) > 0.15
+    return [np.count_nonzero(lit[:, *window]) + 1.0 for window in windows]
 
 
-def _bends(window: Float[np.ndarray, "c h w"]) -> float:
+def _bends(image: Float[np.ndarray, "c h w"], windows: Sequence[tiles.Window]) -> list[float]:
     """Detail of about a readable cell's size; the light of larger cells would outweigh it."""
-    bends = np.abs(np.diff(halve(halve(window)), 2))
-    return float(np.maximum(bends - 0.1, 0).sum()) + 0.05
+    detail = np.maximum(np.abs(np.diff(halve(halve(image)), 2)) - 0.1, 0)
+    parts = (
+        detail[:, y.start // 4 : y.stop // 4, x.start // 4 : max(x.stop // 4 - 2, 0)]
+        for y, x in windows
+    )
+    return [float(part.sum()) + 0.05 for part in parts]
 
 
 class Survey(NamedTuple):
     """How an image is sampled."""
 
     side: int  # px, of a window
-    interest: Callable[[np.ndarray], float]  # of a window
+    interest: Callable[[np.ndarray, Sequence[tiles.Window]], list[float]]  # of each window
     small_rival: float  # `_RIVAL`, for a smaller size, whose cells cast fewer votes
 
 
@@ -43,14 +48,15 @@ WIDE = Survey(128, _light, _RIVAL)
 NARROW = Survey(64, _bends, 0.04)  # twice as fast, for a size network that is seldom in doubt
 
 
-def _sample(windows: list[np.ndarray], survey: Survey) -> list[tuple[int, float]]:
+def _sample(image: Float[np.ndarray, "c h w"], survey: Survey) -> list[tuple[tiles.Window, float]]:
     """A few windows, drawn evenly by their interest, each with the number that it stands for."""
+    windows = [tile.window for tile in tiles.cover(image.shape[1:], survey.side, 0)]
     if len(windows) <= _MOST_WINDOWS:
-        return [(index, 1.0) for index in range(len(windows))]
-    interest = np.array([survey.interest(window) for window in windows])
+        return [(window, 1.0) for window in windows]
+    interest = np.array(survey.interest(image, windows))
     step = interest.sum() / _MOST_WINDOWS
     drawn = np.searchsorted(np.cumsum(interest), (np.arange(_MOST_WINDOWS) + 0.5) * step)
-    return [(index, step / interest[index]) for index in drawn]
+    return [(windows[index], step / interest[index]) for index in drawn]
 
 
 class _Window(NamedTuple):
@@ -68,12 +74,10 @@ class Sizes(NamedTuple):
 
 
 def _windows(image: Float[np.ndarray, "c h w"], survey: Survey) -> Iterator[_Window]:
-    side = survey.side
     for level in range(_LEVELS):
-        windows = [image[:, *tile.window] for tile in tiles.cover(image.shape[1:], side, 0)]
-        for index, weight in _sample(windows, survey):
+        for window, weight in _sample(image, survey):
             # Between counting cells, 1, and counting their area, 4 ** level.
-            yield _Window(*tiles.pad(windows[index], [side]), level, weight * 3.0**level)
+            yield _Window(*tiles.pad(image[:, *window], [survey.side]), level, weight * 3.0**level)
         image = halve(image)
 
 

@@ -51,9 +51,15 @@ def padding(shape: Sequence[int], sides: Sequence[int] = _SIDES) -> list[tuple[i
 
 
 def pad(
-    image: Float[np.ndarray, "c h w"], sides: Sequence[int] = _SIDES
+    image: Float[np.ndarray, "c h w"],
+    sides: Sequence[int] = _SIDES,
+    room: tuple[int, int] | None = None,
 ) -> tuple[Float[np.ndarray, "c h2 w2"], Bool[np.ndarray, "h2 w2"]]:
-    """The image mirrored out to the next of `sides`, and which pixels are its own."""
+    """The image mirrored out to that shape or the next of `sides`, and which pixels are its own."""
     widths = padding(image.shape[1:], sides)
-    inside = np.pad(np.ones(image.shape[1:], bool), widths)
-    return np.pad(image, [(0, 0), *widths], mode="symmetric"), inside
+    if room:
+        widths = [(0, full - size) for full, size in zip(room, image.shape[1:], strict=True)]
+    inside = np.ones(image.shape[1:], bool)
+    if not any(after for _, after in widths):
+        return image, inside
+    return np.pad(image, [(0, 0), *widths], mode="symmetric"), np.pad(inside, widths)

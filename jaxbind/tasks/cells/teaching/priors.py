@@ -44,7 +44,7 @@ def _reads_size(prior: CellModel, course: Course) -> bool:
 def teachable(prior: CellModel, diameter: float) -> CellModel:
     """The prior for cells of one size, with a judge that can learn."""
     judge = shipped("nuclei").judge if isinstance(prior.judge, FixedRules) else prior.judge
-    return dataclasses.replace(prior, diameter=diameter, judge=judge, sizer=None, levelled=True)
+    return dataclasses.replace(prior, diameter=diameter, judge=judge, sizer=None, legacy=False)
 
 
 def tried(
