@@ -17,7 +17,7 @@ from jaxbind.tasks import storage
 from jaxbind.tasks.cells.bases.angular import AngularBasis
 from jaxbind.tasks.cells.bases.base import CellBasis, Coefficients
 from jaxbind.tasks.cells.bases.filters import FilterBasis
-from jaxbind.tasks.cells.bases.neural import GeneralBasis, NucleiBasis
+from jaxbind.tasks.cells.bases.neural import GeneralBasis, MirroredBasis, NucleiBasis, with_mirrors
 from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules, Judge
 from jaxbind.tasks.cells.networks.size import GeneralSizer, NucleiSizer, SizeNetwork
@@ -42,6 +42,7 @@ KINDS = {
     "neural": Kind(NucleiBasis, FixedRules),
     "neural-nuclei": Kind(NucleiBasis, Classifier),
     "neural-general": Kind(GeneralBasis, Classifier, GeneralSizer),
+    "neural-mirrored": Kind(MirroredBasis, Classifier, GeneralSizer),
 }
 SHIPPED = "nuclei", "cells"
 
@@ -111,6 +112,10 @@ class CellModel(Model):
 
 def untaught(basis: CellBasis) -> CellModel:
     return CellModel(*basis.untaught(), cell_basis=basis, judge=BySize())
+
+
+def mirrored(model: CellModel, wanted: bool = True) -> CellModel:
+    return dataclasses.replace(model, cell_basis=with_mirrors(model.cell_basis, wanted))
 
 
 def _weights(

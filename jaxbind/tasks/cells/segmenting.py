@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 from scipy import ndimage
 
+from jaxbind.tasks.cells.audition import audition
 from jaxbind.tasks.cells.bases.base import Tile
 from jaxbind.tasks.cells.bases.local import LocalBasis
 from jaxbind.tasks.cells.grouping.binding import Grouper, group
@@ -11,7 +12,7 @@ from jaxbind.tasks.cells.grouping.graph import components
 from jaxbind.tasks.cells.grouping.judging import Groups, Judge
 from jaxbind.tasks.cells.grouping.stitching import join_sizes, stitch
 from jaxbind.tasks.cells.model import CellModel
-from jaxbind.tasks.cells.networks.size import NucleiSizer, read_sizes
+from jaxbind.tasks.cells.networks.size import GeneralSizer, read_sizes
 from jaxbind.tasks.cells.planes import crowding, size, tiles
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.resampling import restore_figures
@@ -45,8 +46,10 @@ def estimate_sizes(model: CellModel, plane: Plane) -> size.Sizes:
     def read(windows: np.ndarray, inside: np.ndarray) -> np.ndarray:
         return np.asarray(read_sizes(model.sizer, np.stack(list(map(shown, windows))), inside))
 
-    narrow = not model.legacy and isinstance(model.sizer, NucleiSizer)
-    return size.estimate_sizes(read, plane.pixels, size.NARROW if narrow else size.WIDE)
+    if isinstance(model.sizer, GeneralSizer):
+        estimate = size.estimate_sizes(read, plane.pixels, size.WIDE).typical
+        return size.Sizes(audition(model, plane, estimate), None)
+    return size.estimate_sizes(read, plane.pixels, size.WIDE if model.legacy else size.NARROW)
 
 
 def typical_diameter(model: CellModel, plane: Plane) -> float:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbind.learning import Example, PairConditions, PaperConditions, qco
+from jaxbind.learning import PairConditions, qco
 from jaxbind.tasks.cells.bases.base import Described, Mask
-from jaxbind.tasks.cells.bases.local import figure_examples, pair_examples
+from jaxbind.tasks.cells.bases.local import FIGURE_CONDITIONS, figure_examples, pair_examples
 from jaxbind.tasks.cells.bases.neural import NeuralBasis
 from jaxbind.tasks.cells.bases.stages import PATCH, cut, gather
 from jaxbind.tasks.cells.model import CellModel
@@ -25,17 +25,6 @@ from jaxbind.tasks.cells.planes import tiles
 _SAMPLE = 32  # patches of a sheet that speak for the prior
 _STEADY_PIXELS = 8000.0  # as many conditions as the prior's answers weigh; a cell has about 400
 _STEADY_PAIRS = 20000.0  # and about 3000
-
-
-class _EitherLayer(PaperConditions):
-    """The figure is the free layer of a patch that has only background, such as a deleted cell.
-    With no rival, that patch would set no condition."""
-
-    def check(self, examples: Example) -> None:
-        """A patch that has a figure needs no room for a free layer."""
-
-
-_FIGURE = _EitherLayer(layers=2, free=1)
 
 
 class Sums(NamedTuple):
@@ -51,7 +40,7 @@ def sums_of(basis: NeuralBasis, described: Described) -> Sums:
     figure = pairs = None
     if (mask >= 0).any():
         examples = functools.partial(figure_examples, basis)
-        figure = gather(cut(features, np.sign(mask)), examples, _FIGURE, 0).moments
+        figure = gather(cut(features, np.sign(mask)), examples, FIGURE_CONDITIONS, 0).moments
     if (mask > 0).any():
         patches = cut(features[..., : basis.network.outputs], np.where(mask > 0, mask, -1))
         examples = functools.partial(pair_examples, basis.pair_terms())

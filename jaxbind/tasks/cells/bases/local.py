@@ -31,9 +31,19 @@ from jaxbind.tasks.cells.networks.outputs import RADII
 from jaxbind.tasks.cells.planes import tiles
 
 Features = Float[Array, "h w channels"]
-FIGURE_CONDITIONS = PaperConditions(layers=2, free=0)
 _CORE_DEPTH = 2  # px between a cell's outline and its core
 _BAND = 16  # rows whose terms are held at a time, so that they stay in the cache
+
+
+class _EitherLayer(PaperConditions):
+    """The figure is the free layer of a patch that has only background. With no rival, that patch
+    would set no condition."""
+
+    def check(self, examples: Example) -> None:
+        """A patch that has a figure needs no room for a free layer."""
+
+
+FIGURE_CONDITIONS = _EitherLayer(layers=2, free=1)
 
 
 class Settings(NamedTuple):

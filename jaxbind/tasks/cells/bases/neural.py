@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbind._fusion import once
 from jaxbind.features.convolution import Key
 from jaxbind.interactions.rings import PairTerms
-from jaxbind.tasks.cells.bases.base import Coefficients, Tile
+from jaxbind.tasks.cells.bases.base import CellBasis, Coefficients, Tile
 from jaxbind.tasks.cells.bases.local import Features, LocalBasis, Settings, steps
 from jaxbind.tasks.cells.networks.general import GeneralNetwork
 from jaxbind.tasks.cells.networks.nuclei import NucleiNetwork
@@ -125,3 +125,20 @@ class GeneralBasis(NeuralBasis):
 
     def shown(self, image: Tile) -> Tile:
         return three_channels(image)
+
+
+class MirroredBasis(GeneralBasis):
+    """For a network that was refined on few cells: its errors differ between an image's
+    reflections, and partly cancel."""
+
+    def features(self, image: Float[Array, "c h w"], inside: Bool[Array, "h w"]) -> Features:
+        assert isinstance(self.network, GeneralNetwork)
+        return self.network.in_mirrors(image, inside)
+
+
+def with_mirrors(basis: CellBasis, wanted: bool) -> CellBasis:
+    """A generalist's basis with or without them; any other as it is."""
+    if not isinstance(basis, GeneralBasis):
+        return basis
+    blank = eqx.filter_eval_shape(MirroredBasis if wanted else GeneralBasis)
+    return eqx.tree_at(lambda each: each.network, blank, basis.network)

@@ -4,12 +4,15 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbind.features.convolution import Block, Conv, Key, split, unfold
 from jaxbind.tasks.cells.networks.outputs import (
     DEPTH,
+    EMBEDDING,
     RADII,
+    TO_CENTRE,
     Ends,
     FeatureNetwork,
     contacts,
@@ -78,6 +81,31 @@ class GeneralNetwork(FeatureNetwork):
         half = self.blocks[6](half + unfold(self.up[2](quarter)))
         hidden = unfold(jax.nn.relu(self.up[3](half)))
         return jnp.concatenate([self.head(hidden), hidden], -1)
+
+    def in_mirrors(
+        self, image: Float[Array, "3 h w"], inside: Bool[Array, "h w"]
+    ) -> Float[Array, "h w 42"]:
+        """The mean of the features of the image's four reflections, each reflected back.
+
+        The free coordinates of one reflection have nothing to do with another's, so they are the
+        image's own.
+        """
+        signs = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)])
+        shares = np.full((4, self.outputs + self.hidden), 0.25, np.float32)
+        shares[:, TO_CENTRE] *= signs
+        shares[:, np.add(_WALLS, 2)] *= signs.prod(1, keepdims=True)
+        shares[:, EMBEDDING] = np.eye(4, 1)
+
+        def add(total: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
+            (down, right), share = view
+            rows, columns = (
+                jnp.where(sign > 0, jnp.arange(size), jnp.arange(size)[::-1])
+                for sign, size in zip((down, right), inside.shape, strict=True)
+            )
+            features = self(image[:, rows][:, :, columns], inside[rows][:, columns])
+            return total + share[None, None] * features[rows][:, columns], None
+
+        return jax.lax.scan(add, jnp.zeros((*inside.shape, shares.shape[1])), (signs, shares))[0]
 
     @staticmethod
     def pair_terms(first: Ends, middle: Ends, second: Ends, offset: Array) -> list[Array]:

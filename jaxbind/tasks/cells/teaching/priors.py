@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbind.tasks.cells.grouping.judging import FixedRules
-from jaxbind.tasks.cells.model import SHIPPED, CellModel, shipped
+from jaxbind.tasks.cells.model import SHIPPED, CellModel, mirrored, shipped
 from jaxbind.tasks.cells.planes.scaling import check_diameter
 from jaxbind.tasks.cells.segmenting import estimate_sizes
 from jaxbind.tasks.cells.teaching.course import Course, Lesson, plan, study
@@ -54,6 +54,7 @@ def tried(
     labelling: Labelling,
     diameter: float | None,
 ) -> Start:
+    prior = mirrored(prior, False)  # which would make each exam four times as slow
     basis, given = prior.cell_basis, diameter is not None
     if diameter is None:
         diameter = labelling.diameter(lessons, prior)
