@@ -1,5 +1,9 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+
+from jaxbind._traces import kept_jit
 from jaxbind.cli import cache
 
 
@@ -18,3 +22,18 @@ def test_what_was_used_longest_ago_is_pruned(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_own_folder", lambda: tmp_path)
     cache.prune()
     assert set(os.listdir(tmp_path)) == {a, c, "f-2-cache", "mine.trace"}
+
+
+def test_threads_that_meet_a_new_shape_trace_it_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("_JAXBIND_TRACES", str(tmp_path))
+    traced = []
+
+    @kept_jit
+    def doubled(x):
+        traced.append(x.shape)
+        return 2 * x
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(doubled, np.arange(8.0, dtype=np.float32).reshape(8, 1)))
+    assert np.concatenate(results).tolist() == list(range(0, 16, 2))
+    assert traced == [(1,)]

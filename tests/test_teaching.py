@@ -11,8 +11,10 @@ from scipy import ndimage, optimize
 
 import jaxbind
 from jaxbind import InputError, InputWarning
+from jaxbind.learning import qco
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import cell_shapes, micrograph, tissue
+from jaxbind.tasks.cells.bases.local import FIGURE_CONDITIONS, figure_examples
 from jaxbind.tasks.cells.grouping.classifier import regress
 from jaxbind.tasks.cells.teaching import closed_form, course, refinement
 from jaxbind.tasks.cells.teaching.labelling import Partial, Whole, labelling_of
@@ -126,6 +128,12 @@ def test_a_model_that_learned_nothing_useful_is_not_kept(monkeypatch, tmp_path):
     assert 15 < jaxbind.load_model(tmp_path / "m").diameter < 21
     larger = ndimage.zoom(OTHER[:64, :64], 2)
     assert (jaxbind.segment(larger, tmp_path / "m") == jaxbind.segment(larger)).all()
+
+
+def test_a_patch_of_pure_background_sets_conditions():
+    basis = jaxbind.load_model().cell_basis
+    examples = figure_examples(basis, np.ones((1, 4, 4, 26), np.float32), np.zeros((1, 16), int))
+    assert qco.moments(examples, FIGURE_CONDITIONS).weight == 16
 
 
 def test_half_drawn_masks_are_noticed():

@@ -1,7 +1,6 @@
 """What the learners learn from, are tuned on and are scored on."""
 
 import abc
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells.learn import read_lessons
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.planes import tiles
-from jaxbind.tasks.cells.planes.plane import prepare
 from jaxbind.tasks.cells.planes.scaling import median_diameter
 from jaxbind.tasks.cells.teaching.course import Sheet, count_cells, plan, sheets
 from jaxbind.tasks.cells.teaching.priors import teachable
@@ -84,14 +82,12 @@ class Given(Material):
         else:
             raise InputError("one image cannot be learned from and scored; give two, or `test`")
         course = plan(basis, lessons, median_diameter([mask for _, mask in lessons]))
-        self.prior = dataclasses.replace(
-            teachable(prior, course.diameter), inverted=course.inverted
-        )
+        self.prior = course.adapted(teachable(prior, course.diameter))
         whole = course.studied + course.others
         self._squares = [square for sheet in whole for square in _squares(sheet, basis.diameter)]
         if len(self._squares) < 2:
             raise InputError("the images hold too few cells to both learn and tune; label more")
-        planes = ((prepare(x, basis.exposure, course.inverted), mask) for x, mask in scored)
+        planes = ((self.prior.prepare(x), mask) for x, mask in scored)
         self._scored = [each for pair in planes for each in sheets(basis, *pair, course.diameter)]
 
     def _shuffled(self, seed: int) -> list[Sheet]:

@@ -21,6 +21,7 @@ from jaxbind.tasks.cells.bases.neural import GeneralBasis, MirroredBasis, Nuclei
 from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.grouping.judging import BySize, FixedRules, Judge
 from jaxbind.tasks.cells.networks.size import GeneralSizer, NucleiSizer, SizeNetwork
+from jaxbind.tasks.cells.planes.limits import Limit, within
 from jaxbind.tasks.cells.planes.plane import Plane, prepare
 from jaxbind.tasks.cells.volumes.depth import Depth, blank_depth
 
@@ -84,6 +85,7 @@ class CellModel(Model):
     judge: Judge = eqx.field(kw_only=True)
     sizer: SizeNetwork | None = None  # if the size is estimated for each image
     depth: Depth | None = None
+    limits: tuple[Limit, ...] = ()  # of the exposure, for each channel
     # A file without the setting `levelled` keeps the pipeline that it was learned with, and so its
     # cells: no levelling, one size from the wide survey, and nothing skipped.
     legacy: bool = False
@@ -104,7 +106,8 @@ class CellModel(Model):
         )
 
     def prepare(self, channels: Real[np.ndarray, "*channels h w"]) -> Plane:
-        return prepare(channels, self.cell_basis.exposure, self.inverted, not self.legacy)
+        plane = prepare(channels, self.cell_basis.exposure, self.inverted, not self.legacy)
+        return within(plane, self.limits)
 
     def save(self, path: PathLike) -> None:
         write_model(path, *contents(self))
@@ -133,6 +136,8 @@ def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
     if not model.legacy:
         settings["levelled"] = True
+    if model.limits:
+        settings["limits"] = [list(limit) for limit in model.limits]
     if model.channels:
         settings["channels"] = list(model.channels)
     settings |= {"task": "cells", "basis": name, **dataclasses.asdict(model.judge)}
@@ -149,6 +154,9 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
     kind, channels = KINDS[name], tuple(settings.get("channels", ()))
     if len(channels) > kind.basis.most_channels or not all(isinstance(c, int) for c in channels):
         raise InputError("the model is damaged (its channels are impossible)")
+    limits = tuple(Limit(*map(float, each)) for each in settings.get("limits", ()))
+    if not all(0 <= span < np.inf and 1 <= peak < np.inf for span, peak in limits):
+        raise InputError("the model is damaged (its limits of exposure are impossible)")
     estimates = diameter is None or any(key.startswith("sizer.") for key in arrays)
     deep = any(key.startswith("depth.") for key in arrays)
 
@@ -163,6 +171,7 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
         diameter=diameter,
         channel=channel,
         channels=channels or None,
+        limits=limits,
         inverted=bool(settings["inverted"]),
         legacy=not settings.get("levelled"),
         cell_basis=basis,

@@ -40,12 +40,16 @@ def from_background(image: Float[np.ndarray, "h w"]) -> Range:
     return Range(low, float(np.clip(high - low, 0.5 * peak, 2 * peak)))
 
 
+def peak_from(image: Float[np.ndarray, "h w"], level: float) -> float:
+    """How far the strongest patch lies from that level, whether it is bright or dark."""
+    return max(float(_erode(image).max()) - level, float(_erode(-image).max()) + level)
+
+
 def from_median(image: Float[np.ndarray, "h w"]) -> Range:
     """From the median to the strongest hundredth, whether that is bright or dark."""
     low, middle, high = _percentiles(image, 0.7, 50, 99.3)
     # Percentiles alone miss a few cells in a large field.
-    peak = max(float(_erode(image).max()) - middle, float(_erode(-image).max()) + middle)
-    return Range(middle, max(high - middle, middle - low, peak / 6))
+    return Range(middle, max(high - middle, middle - low, peak_from(image, middle) / 6))
 
 
 def typical_brightness(image: Float[np.ndarray, "h w"], noise: float) -> float:

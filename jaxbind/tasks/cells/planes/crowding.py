@@ -24,15 +24,14 @@ _ROOMS = (192, 192), (256, 256), (320, 384), (384, 512), (512, 640), (640, 640)
 
 
 def _distances(lit: Bool[np.ndarray, " quarters"], length: int) -> Distances:
-    lit = np.pad(lit.repeat(4), (0, length % 4), mode="edge")
+    lit = lit.repeat(4)[:length]
     return np.asarray(ndimage.distance_transform_cdt(~lit)) if lit.any() else np.zeros(length, int)
 
 
 def _distances_in(working: Float[np.ndarray, "1 h w"]) -> list[Distances]:
     """For the rows, and for the columns."""
-    if min(working.shape[1:]) < 4:
-        return [np.zeros(length, int) for length in working.shape[1:]]
-    coarse = halve(halve(working[0]))
+    widths = [(0, -length % 4) for length in working.shape[1:]]
+    coarse = halve(halve(np.pad(working[0], widths, mode="edge")))
     lit = np.abs(coarse - np.percentile(coarse, 20)) > _LIGHT
     return [_distances(lit.any(1 - axis), working.shape[1 + axis]) for axis in (0, 1)]
 

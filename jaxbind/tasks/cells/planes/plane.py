@@ -25,6 +25,7 @@ class Plane(NamedTuple):
     noise: tuple[float, ...]  # each channel's standard deviation
     blank: bool  # whether it holds nothing but noise
     live: Window = WHOLE  # beyond it is only constant fill
+    spans: tuple[float, ...] = ()  # of each channel: the camera's counts that became 1
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,9 +66,9 @@ def prepare(
     levelled: bool = True,
 ) -> Plane:
     """Repair each channel, level its light, and scale it to the range that `exposure` finds."""
-    images, noises, boxes, blank = [], [], [], True
+    images, noises, boxes, spans, blank = [], [], [], [], True
     for channel in channels.reshape(-1, *channels.shape[-2:]):
-        image, noise, fill, *_ = repair(channel, inverted)
+        image, noise, fill, _, unit = repair(channel, inverted)
         guide = level(image, noise, fill) if levelled else image
         live = live_box(fill)
         zero, span = exposure(guide[live])
@@ -75,8 +76,9 @@ def prepare(
         image /= span or np.inf
         images.append(image)
         boxes.append(live)
+        spans.append(abs(span * unit))
         noises.append(noise / (span or np.inf))
         blank = blank and (is_blank(image[live], noises[-1]) or is_jpeg_blank(channel))
     pixels = images[0][None] if len(images) == 1 else np.stack(images)  # a large one is not copied
     shared = all(box == boxes[0] for box in boxes)
-    return Plane(pixels, tuple(noises), blank, boxes[0] if shared else WHOLE)
+    return Plane(pixels, tuple(noises), blank, boxes[0] if shared else WHOLE, tuple(spans))

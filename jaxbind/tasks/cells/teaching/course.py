@@ -1,5 +1,6 @@
 """Labelled images, cut into sheets that a basis studies, with a part of each held back."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,9 @@ from scipy import ndimage
 
 from jaxbind.errors import InputError
 from jaxbind.tasks.cells.bases.base import CellBasis, Described, Mask
+from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.planes import tiles
+from jaxbind.tasks.cells.planes.limits import Limit, limits_of
 from jaxbind.tasks.cells.planes.plane import Plane, prepare
 from jaxbind.tasks.cells.planes.scaling import working_shape
 from jaxbind.tasks.resampling import nearest
@@ -49,6 +52,11 @@ class Course(NamedTuple):
     others: list[Sheet]
     diameter: float
     inverted: bool
+    limits: tuple[Limit, ...]
+
+    def adapted(self, model: CellModel) -> CellModel:
+        """The model, to prepare other images as these were."""
+        return dataclasses.replace(model, inverted=self.inverted, limits=self.limits)
 
 
 def _cells_are_dark(lessons: Sequence[Lesson]) -> bool:
@@ -118,7 +126,9 @@ def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course
     studied, others = ([parts[i] for i in sorted(part)] for part in np.split(order, [taken]))
     if counts[order[:taken]].sum() >= FEWEST:
         studied = [_holding_back(sheet) for sheet in studied]
-    return Course(studied, others, diameter, inverted)
+    # The other bases are exposed for the typical cell, however few there are.
+    limits = limits_of([plane for plane in planes if not plane.blank]) if basis.any_sign else ()
+    return Course(studied, others, diameter, inverted, limits)
 
 
 def study(basis: CellBasis, sheet: Sheet) -> Study:

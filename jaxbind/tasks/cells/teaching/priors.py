@@ -60,7 +60,7 @@ def tried(
         diameter = labelling.diameter(lessons, prior)
     check_diameter(diameter)
     course = plan(basis, lessons, float(diameter))
-    model = dataclasses.replace(teachable(prior, course.diameter), inverted=course.inverted)
+    model = course.adapted(teachable(prior, course.diameter))
     exam = examine(model, [study(basis, sheet) for sheet in course.studied], labelling)
     start = Start(name, prior, course, exam, exam.marks("all").ap())
     if given or not (start.trusted and prior.sizer and _reads_size(prior, course)):

@@ -1,0 +1,77 @@
+"""The size and the exposure at which an image is shown to a network, and its reflections."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, ndimage
+
+import jaxbind
+from jaxbind.metrics import score_labels
+from jaxbind.synthetic import tissue
+from jaxbind.tasks.cells.audition import audition
+from jaxbind.tasks.cells.model import mirrored
+from jaxbind.tasks.cells.planes import crowding
+from jaxbind.tasks.cells.planes.limits import limits_of, within
+from jaxbind.tasks.cells.planes.scaling import median_diameter
+
+IMAGE, MASK = tissue(0, (128, 128), diameter=18)
+
+
+@given(h=st.integers(1, 700), w=st.integers(1, 700), seed=st.integers(0, 99))
+def test_crowding_keeps_every_lit_line_within_its_room(h, w, seed):
+    rng, working = np.random.default_rng(seed), np.zeros((1, h, w), np.float32)
+    for y, x in rng.integers((h, w), size=(seed, 2)):
+        working[0, y : y + 8, x : x + 8] = 1
+    fit = crowding.fit(working)
+    zoomed = ndimage.zoom(working[0], [max(fit.zoom, 1 / side) for side in (h, w)], order=0)
+    kept = zoomed[fit.kept(zoomed.shape)]
+    assert kept.sum() == zoomed.sum()
+    assert np.less_equal(kept.shape, fit.room or (h, w)).all()
+
+
+def test_an_upright_image_gives_the_cells_of_the_same_on_its_side():
+    image, mask = tissue(0, (330, 140), diameter=18)
+    upright, lying = (jaxbind.segment(each, diameter=18) for each in (image, image.T))
+    assert score_labels([(mask, upright)]).ap() > 0.85
+    assert score_labels([(upright, lying.T)]).ap(0.9) == 1
+
+
+@pytest.mark.parametrize("wrong", [0.7, 2.2])
+def test_an_audition_corrects_a_wrong_size(wrong):
+    model, true = jaxbind.load_model("cells"), median_diameter([MASK])
+    assert audition(model, model.prepare(IMAGE), wrong * true) == pytest.approx(true, rel=0.15)
+
+
+def test_a_sparse_field_is_exposed_as_the_lessons_were_and_a_low_gain_is_not_dimmed(tmp_path):
+    model = jaxbind.load_model("cells")
+    sparse = np.random.default_rng(0).normal(np.percentile(IMAGE, 10), 0.01, (600, 600))
+    sparse[:30] = np.tile(IMAGE[:30], 5)[:, :600] * (np.arange(600) < 45)
+    lesson = model.prepare(IMAGE)
+    limits = limits_of([lesson])
+    dataclasses.replace(model, limits=limits).save(tmp_path / "m")
+    free, held = (each.prepare(sparse) for each in (model, jaxbind.load_model(tmp_path / "m")))
+    assert free.spans[0] < 0.4 * lesson.spans[0] < 0.6 * held.spans[0]
+    np.testing.assert_allclose(held.pixels * held.spans[0], free.pixels * free.spans[0], atol=1e-5)
+    for gain in 0.01, 100:
+        same = within(model.prepare(gain * IMAGE), limits)
+        np.testing.assert_allclose(same.pixels, lesson.pixels, atol=1e-4)
+
+
+def test_mirrors_give_the_mean_of_four_reflections_and_are_stored(tmp_path):
+    model = jaxbind.load_model("cells")
+    mirrored(model).save(tmp_path / "m")
+    tile = model.prepare(IMAGE).pixels
+    found = jaxbind.load_model(tmp_path / "m").cell_basis.describe(tile)
+    flips = (1, 1), (-1, 1), (1, -1), (-1, -1)
+    views = [model.cell_basis.describe(tile[:, ::y, ::x])[::y, ::x] for y, x in flips]
+    # Each output turns with the image in one of four ways, and cancels in the other three.
+    means = np.tensordot(linalg.hadamard(4) / 4, views, 1)
+    for channel in set(range(18)) - {4, 5}:
+        strongest = max(means[..., channel], key=np.linalg.norm)
+        np.testing.assert_allclose(found[..., channel], strongest, atol=1e-3)
+    np.testing.assert_allclose(found[..., 4:6], views[0][..., 4:6], atol=1e-3)
+    assert eqx.tree_equal(mirrored(mirrored(model), False), model)
