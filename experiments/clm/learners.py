@@ -11,6 +11,8 @@ import numpy as np
 from scipy import stats
 
 from jaxbind import comparison
+from jaxbind.io import read_image
+from jaxbind.io.folders import pair_with_masks
 
 REAL = {
     "tcells": ("tcells/train", "tcells/test"),
@@ -19,6 +21,7 @@ REAL = {
         for kind in ("ecoli", "membranes", "phase-macrophages")
     },
 }
+SCORED = 400
 SIMULATED = "filters", "neural", "angular"
 ROWS = "qco", "reweighted", "margin", "unrolled", "implicit"
 
@@ -33,7 +36,7 @@ parser.add_argument(
 )
 parser.add_argument("--counts", nargs="+", type=int, default=[1, 3, 9])
 parser.add_argument("--seeds", type=int, default=5)
-parser.add_argument("--steps", type=int, default=100)
+parser.add_argument("--steps", type=int, default=60)
 parser.add_argument("--out", type=Path, default=Path("runs/learners"))
 args = parser.parse_args()
 if args.data is None and set(args.sets) & set(REAL):
@@ -41,14 +44,22 @@ if args.data is None and set(args.sets) & set(REAL):
 args.out.mkdir(parents=True, exist_ok=True)
 
 
+def enough(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The first images and masks, until they hold `SCORED` cells."""
+    pairs = pair_with_masks(folder / "images", folder / "masks")
+    counts = np.cumsum([len(np.unique(read_image(mask).pixels)) - 1 for _, mask in pairs])
+    taken = pairs[: np.searchsorted(counts, SCORED) + 1]
+    print(f"scored on {counts[len(taken) - 1]} cells in {len(taken)} images")
+    return [image for image, _ in taken], [mask for _, mask in taken]
+
+
 def run(name: str) -> list[list]:
     size = {"counts": args.counts, "seeds": args.seeds, "steps": args.steps}
     if name in SIMULATED:
         trials = comparison.compare(name, ROWS, tune=False, **size)
     else:
-        (images, masks), test = (
-            (args.data / part / "images", args.data / part / "masks") for part in REAL[name]
-        )
+        lessons, tests = (args.data / part for part in REAL[name])
+        images, masks, test = lessons / "images", lessons / "masks", enough(tests)
         trials = comparison.compare(
             "neural", ROWS + comparison.REFINERS, images=images, masks=masks, test=test, **size
         )
