@@ -68,10 +68,10 @@ def test_mirrors_give_the_mean_of_four_reflections_and_are_stored(tmp_path):
     found = jaxbind.load_model(tmp_path / "m").cell_basis.describe(tile)
     flips = (1, 1), (-1, 1), (1, -1), (-1, -1)
     views = [model.cell_basis.describe(tile[:, ::y, ::x])[::y, ::x] for y, x in flips]
-    # Each output turns with the image in one of four ways, and cancels in the other three.
+    # On the cells, where it is trained, each output turns with the image in one of four ways.
     means = np.tensordot(linalg.hadamard(4) / 4, views, 1)
     for channel in set(range(18)) - {4, 5}:
-        strongest = max(means[..., channel], key=np.linalg.norm)
+        strongest = max(means[..., channel], key=lambda mean: np.linalg.norm(mean[MASK > 0]))
         np.testing.assert_allclose(found[..., channel], strongest, atol=1e-3)
     np.testing.assert_allclose(found[..., 4:6], views[0][..., 4:6], atol=1e-3)
     assert eqx.tree_equal(mirrored(mirrored(model), False), model)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxbind.comparison.trials import LEARNERS, REFINERS, Trial
 
@@ -28,6 +29,9 @@ def plot(trials: Sequence[Trial]) -> Figure:
                     style = {"color": f"C{colour}", "marker": ".", "elinewidth": 0.5}
                     axes.errorbar(x, y.mean(1), y.std(1), label=learner, **style)
             axes.set(xscale="log", xlabel=label, ylabel="held-out AP50")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter("")
         column[0].set_title(basis, parse_math=False)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right upper")
     return figure
