@@ -31,7 +31,10 @@ class Start(NamedTuple):
 
     @property
     def trusted(self) -> bool:
-        return self.ap >= _TRUSTED
+        """The untaught generalist never is: where it finds the cells of one image, it still
+        loses many in the next that a lesson would have saved."""
+        untaught = self.prior.cell_basis.any_sign and self.prior.diameter is None
+        return self.ap >= _TRUSTED and not untaught
 
 
 def _reads_size(prior: CellModel, course: Course) -> bool:

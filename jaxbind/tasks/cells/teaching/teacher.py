@@ -22,8 +22,7 @@ EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back l
 # The lead, in standard errors, that a model needs. Few cells are held back, so chance must not
 # unseat a prior that is known to be good, nor save one that is known to be poor.
 _OVER_TRUSTED = 1.5
-_SOLVED_OVER_POOR = -0.5
-_REFINED_OVER_POOR = -1.5
+_OVER_POOR = -1.5
 _SOLVED_OVER_REFINED = 1.0
 _MOST_RESERVE = 15.0  # s
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -46,6 +45,7 @@ class Teacher:
         self._method: Method = method
         self._examined: Part = "held" if any(s.held.any() for s in start.course.studied) else "all"
         self._leader = _Candidate(start.name, start.exam, solved=False, refined=False)
+        self._needed = _OVER_TRUSTED if start.trusted else _OVER_POOR
         self._solving = 0.0  # s
         self.best: CellModel = start.exam.model
 
@@ -107,19 +107,15 @@ class Teacher:
         else:
             doubts.check_all_drawn(first)
         name = "QCO" if self._method == "qco" else self._method
-        needed = self._needed(_SOLVED_OVER_POOR) if has_prior else -np.inf
+        needed = self._needed if has_prior else -np.inf
         self._enter(_Candidate(name, solved, solved=True, refined=False), needed)
-
-    def _needed(self, over_poor: float) -> float:
-        return _OVER_TRUSTED if self._start.trusted else over_poor
 
     def _compare_refined(self, refinement: Refinement) -> None:
         plain = self._examine_network(refinement)
         taught = plain.with_judge_taught("open")
-        needed = self._needed(_REFINED_OVER_POOR)
-        self._enter(_Candidate("refined", taught, solved=False, refined=True), needed)
+        self._enter(_Candidate("refined", taught, solved=False, refined=True), self._needed)
         again = _Candidate("refined, then QCO", self._solve(plain, "open"), True, refined=True)
-        self._enter(again, _SOLVED_OVER_REFINED if self._leader.refined else needed)
+        self._enter(again, _SOLVED_OVER_REFINED if self._leader.refined else self._needed)
 
     def refine(self, steps: int, deadline: float, progress: bool) -> None:
         """Train the network, and finish the winner. On Ctrl-C, what it has learned is compared."""
