@@ -28,7 +28,8 @@ def _busiest(plane: Plane, side: int) -> Plane:
     strong = np.abs(plane.pixels[:, ::step, ::step]).max(0) > _STRONG
 
     def busy(window: tiles.Window) -> int:
-        return np.count_nonzero(strong[*(slice(s.start // step, s.stop // step) for s in window)])
+        coarse = (slice(part.start // step, part.stop // step) for part in window)
+        return int(strong[*coarse].sum())
 
     return plane.part(max((w for w, _ in tiles.cover(plane.shape, side, side // 4)), key=busy))
 

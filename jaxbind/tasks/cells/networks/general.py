@@ -105,7 +105,8 @@ class GeneralNetwork(FeatureNetwork):
             features = self(image[:, rows][:, :, columns], inside[rows][:, columns])
             return total + share[None, None] * features[rows][:, columns], None
 
-        return jax.lax.scan(add, jnp.zeros((*inside.shape, shares.shape[1])), (signs, shares))[0]
+        views = jnp.asarray(signs), jnp.asarray(shares)
+        return jax.lax.scan(add, jnp.zeros((*inside.shape, shares.shape[1])), views)[0]
 
     @staticmethod
     def pair_terms(first: Ends, middle: Ends, second: Ends, offset: Array) -> list[Array]:

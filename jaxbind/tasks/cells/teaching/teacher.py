@@ -22,7 +22,7 @@ EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back l
 # The lead, in standard errors, that a model needs. Few cells are held back, so chance must not
 # unseat a prior that is known to be good, nor save one that is known to be poor.
 _OVER_TRUSTED = 1.5
-_OVER_POOR = -1.5
+_OVER_POOR = -2.5
 _SOLVED_OVER_REFINED = 1.0
 _MOST_RESERVE = 15.0  # s
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
