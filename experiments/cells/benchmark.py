@@ -54,8 +54,8 @@ def command(name: str, *words: object, checkout: Path | None = None) -> float:
     line = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "jaxbind", *map(str, words)]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(work / "cache")}
     environment["PYTHONPYCACHEPREFIX"] = str(work / "bytecode")  # as after an installation
-    for name in "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "PYTHONDONTWRITEBYTECODE":
-        environment.pop(name, None)
+    for setting in "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "PYTHONDONTWRITEBYTECODE":
+        environment.pop(setting, None)
     printed = subprocess.check_output(line, env=environment, cwd=checkout)
     seconds, kilobytes = map(float, printed.split())
     compiled = len(list(work.glob("cache/*-cache")))
