@@ -18,6 +18,7 @@ import numpy as np
 import jaxbind
 from jaxbind.io.files import writing
 from jaxbind.metrics import score_labels
+from jaxbind.tasks.cells.teaching.course import count_cells
 
 ORDERS = "proposed", "random"
 parser = argparse.ArgumentParser(description=__doc__)
@@ -40,7 +41,7 @@ def scored(model: jaxbind.Model, tests: datasets.Labelled) -> float:
 
 def fully_drawn(lessons: datasets.Labelled, tests: datasets.Labelled) -> dict:
     model = jaxbind.learn(*map(list, zip(*lessons, strict=True)), refine=args.steps)
-    cells = sum(len(np.unique(mask[mask > 0])) for _, mask in lessons)
+    cells = sum(count_cells(mask) for _, mask in lessons)
     return {"ap": scored(model, tests), "cells": cells}
 
 

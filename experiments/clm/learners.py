@@ -13,6 +13,7 @@ from scipy import stats
 from jaxbind import comparison
 from jaxbind.io import read_image
 from jaxbind.io.folders import pair_with_masks
+from jaxbind.tasks.cells.teaching.course import count_cells
 
 REAL = {
     "tcells": ("tcells/train", "tcells/test"),
@@ -47,7 +48,7 @@ args.out.mkdir(parents=True, exist_ok=True)
 def enough(folder: Path) -> tuple[list[Path], list[Path]]:
     """The first images and masks, until they hold `SCORED` cells."""
     pairs = pair_with_masks(folder / "images", folder / "masks")
-    counts = np.cumsum([len(np.unique(read_image(mask).pixels)) - 1 for _, mask in pairs])
+    counts = np.cumsum([count_cells(read_image(mask).pixels) for _, mask in pairs])
     taken = pairs[: np.searchsorted(counts, SCORED) + 1]
     print(f"scored on {counts[len(taken) - 1]} cells in {len(taken)} images")
     return [image for image, _ in taken], [mask for _, mask in taken]

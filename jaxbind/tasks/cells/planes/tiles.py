@@ -56,9 +56,10 @@ def pad(
     room: tuple[int, int] | None = None,
 ) -> tuple[Float[np.ndarray, "c h2 w2"], Bool[np.ndarray, "h2 w2"]]:
     """The image mirrored out to that shape or the next of `sides`, and which pixels are its own."""
-    widths = padding(image.shape[1:], sides)
     if room:
         widths = [(0, full - size) for full, size in zip(room, image.shape[1:], strict=True)]
+    else:
+        widths = padding(image.shape[1:], sides)
     inside = np.ones(image.shape[1:], bool)
     if not any(after for _, after in widths):
         return image, inside
