@@ -62,7 +62,7 @@ def test_a_sparse_field_is_exposed_as_the_lessons_were_and_a_low_gain_is_not_dim
 
 
 def test_mirrors_give_the_mean_of_four_reflections_and_are_stored(tmp_path):
-    model = jaxbind.load_model("cells")
+    model = mirrored(jaxbind.load_model("cells"), False)
     mirrored(model).save(tmp_path / "m")
     tile = model.prepare(IMAGE).pixels
     found = jaxbind.load_model(tmp_path / "m").cell_basis.describe(tile)

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxbind
 from jaxbind.tasks.cells.bases.neural import GeneralBasis
-from jaxbind.tasks.cells.model import as_model
+from jaxbind.tasks.cells.model import as_model, mirrored
 from jaxbind.tasks.cells.networks.size import GeneralSizer
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
@@ -35,7 +35,7 @@ args.out.mkdir(parents=True, exist_ok=True)
 
 sources = diet.Diet(args.data, args.seed)
 start, key = args.start and as_model(args.start), jax.random.key(0)
-basis = start.cell_basis if start else GeneralBasis(key)
+basis = mirrored(start, False).cell_basis if start else GeneralBasis(key)
 common = {"seed": args.seed, "mesh": jaxbind.devices.mesh() if args.mesh else None}
 
 
@@ -75,4 +75,4 @@ def unseen(number: int) -> calibration.Sized:
 examples = [unseen(number) for number in range(240)]
 trained = eqx.tree_at(lambda each: each.network, basis, network)
 model = calibration.judged(calibration.solved(trained, sizer, examples[::2]), examples)
-model.save(args.out / "cells.safetensors")
+mirrored(model).save(args.out / "cells.safetensors")

@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 
 from jaxbind.tasks.cells.bases.local import LocalBasis
 from jaxbind.tasks.cells.grouping.classifier import Classifier
-from jaxbind.tasks.cells.model import CellModel
+from jaxbind.tasks.cells.model import CellModel, mirrored
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import Plane
 
@@ -51,6 +51,7 @@ def _tried(model: CellModel, plane: Plane, diameter: float) -> tuple[float, floa
 
 def audition(model: CellModel, plane: Plane, estimate: float) -> float:
     """The typical diameter in pixels."""
+    model = mirrored(model, False)
     assumed = np.unique(np.maximum(estimate * _FACTORS, _SMALLEST))
     confidence, found = np.array([_tried(model, plane, diameter) for diameter in assumed]).T
     misfit = np.log(found / assumed) / _MISFIT

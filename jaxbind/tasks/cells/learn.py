@@ -15,7 +15,15 @@ from jaxbind.io.images import Channels, as_channels
 from jaxbind.io.labelled import Sources, read_labelled, read_labelled_channels
 from jaxbind.io.models import check_replaceable
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, Model, as_model, untaught
+from jaxbind.tasks.cells.model import (
+    KINDS,
+    BasisName,
+    CellModel,
+    Model,
+    as_model,
+    mirrored,
+    untaught,
+)
 from jaxbind.tasks.cells.planes.scaling import check_diameter
 from jaxbind.tasks.cells.teaching import priors, refinement
 from jaxbind.tasks.cells.teaching.course import Lesson
@@ -175,13 +183,13 @@ def learn(
     else:
         first = priors.tried("the prior", start, lessons, labelling, diameter)
     if stacks:
-        reader = None if diameter else first.prior
+        reader = None if diameter or first.prior.first_look else first.prior
         teacher = VolumeTeacher(first.name, first.exam.model, reader, stacks, report)
     else:
         teacher = Teacher(first, labelling, method, report)
 
     def kept() -> CellModel:
-        model = remembering(teacher.best, pictures[0])
+        model = remembering(mirrored(teacher.best), pictures[0])
         return with_z_step(model, float(np.median(steps))) if steps else model
 
     teacher.solve()

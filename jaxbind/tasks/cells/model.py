@@ -105,6 +105,11 @@ class CellModel(Model):
             not self.legacy and self.diameter is None and isinstance(self.cell_basis, NucleiBasis)
         )
 
+    @property
+    def first_look(self) -> bool:
+        """Whether it is the untaught generalist."""
+        return self.diameter is None and isinstance(self.cell_basis, GeneralBasis)
+
     def prepare(self, channels: Real[np.ndarray, "*channels h w"]) -> Plane:
         plane = prepare(channels, self.cell_basis.exposure, self.inverted, not self.legacy)
         return within(plane, self.limits)

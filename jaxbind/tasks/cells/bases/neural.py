@@ -1,5 +1,6 @@
 """The `neural` bases: terms of a trained network's features (ours)."""
 
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -128,17 +129,22 @@ class GeneralBasis(NeuralBasis):
 
 
 class MirroredBasis(GeneralBasis):
-    """For a network that was refined on few cells: its errors differ between an image's
-    reflections, and partly cancel."""
+    """The generalist as it segments planes: its errors differ between an image's reflections,
+    and partly cancel. Learning and volumes do without, as it is four times as slow."""
 
     def features(self, image: Float[Array, "c h w"], inside: Bool[Array, "h w"]) -> Features:
         assert isinstance(self.network, GeneralNetwork)
         return self.network.in_mirrors(image, inside)
 
 
+@functools.cache
+def _blank(kind: type[GeneralBasis]) -> GeneralBasis:
+    return eqx.filter_eval_shape(kind)
+
+
 def with_mirrors(basis: CellBasis, wanted: bool) -> CellBasis:
     """A generalist's basis with or without them; any other as it is."""
     if not isinstance(basis, GeneralBasis):
         return basis
-    blank = eqx.filter_eval_shape(MirroredBasis if wanted else GeneralBasis)
+    blank = _blank(MirroredBasis if wanted else GeneralBasis)
     return eqx.tree_at(lambda each: each.network, blank, basis.network)

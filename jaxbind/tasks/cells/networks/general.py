@@ -83,8 +83,8 @@ class GeneralNetwork(FeatureNetwork):
         return jnp.concatenate([self.head(hidden), hidden], -1)
 
     def in_mirrors(
-        self, image: Float[Array, "3 h w"], inside: Bool[Array, "h w"]
-    ) -> Float[Array, "h w 42"]:
+        self, image: Float[Array, "*batch 3 h w"], inside: Bool[Array, "*batch h w"]
+    ) -> Float[Array, "*batch h w 42"]:
         """The mean of the features of the image's four reflections, each reflected back.
 
         The free coordinates of one reflection have nothing to do with another's, so they are the
@@ -100,10 +100,11 @@ class GeneralNetwork(FeatureNetwork):
             (down, right), share = view
             rows, columns = (
                 jnp.where(sign > 0, jnp.arange(size), jnp.arange(size)[::-1])
-                for sign, size in zip((down, right), inside.shape, strict=True)
+                for sign, size in zip((down, right), inside.shape[-2:], strict=True)
             )
-            features = self(image[:, rows][:, :, columns], inside[rows][:, columns])
-            return total + share[None, None] * features[rows][:, columns], None
+            features = self(*(each[..., rows, :][..., columns] for each in (image, inside)))
+            back = features[..., rows, :, :][..., columns, :]
+            return total + jnp.broadcast_to(share, back.shape) * back, None
 
         views = jnp.asarray(signs), jnp.asarray(shares)
         return jax.lax.scan(add, jnp.zeros((*inside.shape, shares.shape[1])), views)[0]

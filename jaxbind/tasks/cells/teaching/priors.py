@@ -33,8 +33,7 @@ class Start(NamedTuple):
     def trusted(self) -> bool:
         """The untaught generalist never is: where it finds the cells of one image, it still
         loses many in the next that a lesson would have saved."""
-        untaught = self.prior.cell_basis.any_sign and self.prior.diameter is None
-        return self.ap >= _TRUSTED and not untaught
+        return self.ap >= _TRUSTED and not self.prior.first_look
 
 
 def _reads_size(prior: CellModel, course: Course) -> bool:
@@ -45,9 +44,10 @@ def _reads_size(prior: CellModel, course: Course) -> bool:
 
 
 def teachable(prior: CellModel, diameter: float) -> CellModel:
-    """The prior for cells of one size, with a judge that can learn."""
+    """The prior for cells of one size, with a judge that can learn, and without mirrors."""
     judge = shipped("nuclei").judge if isinstance(prior.judge, FixedRules) else prior.judge
-    return dataclasses.replace(prior, diameter=diameter, judge=judge, sizer=None, legacy=False)
+    plain = mirrored(prior, False)
+    return dataclasses.replace(plain, diameter=diameter, judge=judge, sizer=None, legacy=False)
 
 
 def tried(
@@ -57,14 +57,13 @@ def tried(
     labelling: Labelling,
     diameter: float | None,
 ) -> Start:
-    prior = mirrored(prior, False)  # which would make each exam four times as slow
-    basis, given = prior.cell_basis, diameter is not None
+    given = diameter is not None
     if diameter is None:
         diameter = labelling.diameter(lessons, prior)
     check_diameter(diameter)
-    course = plan(basis, lessons, float(diameter))
+    course = plan(prior.cell_basis, lessons, float(diameter))
     model = course.adapted(teachable(prior, course.diameter))
-    exam = examine(model, [study(basis, sheet) for sheet in course.studied], labelling)
+    exam = examine(model, [study(model.cell_basis, sheet) for sheet in course.studied], labelling)
     start = Start(name, prior, course, exam, exam.marks("all").ap())
     if given or not (start.trusted and prior.sizer and _reads_size(prior, course)):
         return start

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.bases.base import Mask
-from jaxbind.tasks.cells.model import CellModel, mirrored
+from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.teaching import closed_form, doubts
 from jaxbind.tasks.cells.teaching.course import Sheet, study
 from jaxbind.tasks.cells.teaching.exams import Exam, Part, examine, region
@@ -151,7 +151,7 @@ class Teacher:
             exam = self._solve(exam, "all", guide=self._leader.exam)
         else:
             exam = exam.with_judge_taught("all")
-        self._keep(exam._replace(model=mirrored(exam.model)), f", {refinement.done} steps")
+        self._keep(exam, f", {refinement.done} steps")
 
     def _keep(self, exam: Exam, detail: str = "") -> None:
         self._report(f"kept: {self._leader.name}{detail}")

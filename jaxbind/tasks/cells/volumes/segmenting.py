@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from jaxbind.errors import InputError
-from jaxbind.tasks.cells.bases.neural import NeuralBasis
+from jaxbind.tasks.cells.bases.neural import NeuralBasis, with_mirrors
 from jaxbind.tasks.cells.grouping.judging import Groups
 from jaxbind.tasks.cells.grouping.stitching import stitch
 from jaxbind.tasks.cells.model import CellModel, shipped
@@ -25,9 +25,10 @@ _READ = 3  # planes that tell the cells' size and brightness
 
 
 def network_basis(model: CellModel) -> NeuralBasis:
-    if not isinstance(model.cell_basis, NeuralBasis):
+    basis = with_mirrors(model.cell_basis, False)
+    if not isinstance(basis, NeuralBasis):
         raise InputError(f"--3d needs a model with the neural basis, not {model.basis}")
-    return model.cell_basis
+    return basis
 
 
 def depth_of(model: CellModel) -> Depth:
