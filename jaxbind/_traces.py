@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import export
+from jax.sharding import SingleDeviceSharding
 
 from jaxbind.io.files import writing
 
@@ -77,7 +78,9 @@ def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         name = hashlib.sha256(repr([names, tree, _circumstances()]).encode()).hexdigest()
         shapes = [kind for kind in kinds if not callable(kind)]
         path = Path(folder, f"{function.__name__}-{name}.trace")
-        return jax.jit(_kept(path, lambda: export.export(jax.jit(flat))(*shapes)).call)
+        traced = _kept(path, lambda: export.export(jax.jit(flat))(*shapes))
+        # Its results are bound to a device, and as arguments would otherwise compile it anew.
+        return jax.jit(traced.call, in_shardings=SingleDeviceSharding(jax.local_devices()[0]))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

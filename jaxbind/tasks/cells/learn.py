@@ -34,7 +34,7 @@ from jaxbind.tasks.cells.volumes.segmenting import depth_of
 from jaxbind.tasks.cells.volumes.stacks import as_volumes, check_z_step
 from jaxbind.tasks.cells.volumes.teacher import VolumeTeacher, with_z_step
 
-_SECONDS = 53.0  # that `learn` takes by default, which leaves the command time to start and end
+_SECONDS = 54.0  # that `learn` takes by default, which leaves the command time to start and end
 _FIRST = 3  # volumes, and planes of each, on which the priors are compared
 
 

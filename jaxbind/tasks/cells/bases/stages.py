@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, PRNGKeyArray
 
+from jaxbind import _threads
 from jaxbind.dynamics import clm
 from jaxbind.errors import InputError
 from jaxbind.learning import (
@@ -23,6 +25,7 @@ from jaxbind.tasks.cells.planes import tiles
 
 PATCH = 40  # px: images are cut into examples of this side
 _CHUNK = 16  # patches in one call of QCO
+_AT_ONCE = 8  # such calls, after the first, which may compile
 
 Patch = tuple[np.ndarray, np.ndarray]  # features (PATCH, PATCH, channels) and flat labels
 
@@ -96,13 +99,17 @@ def gather(
         some = some + [(some[0][0], np.full_like(some[0][1], -1))] * (size - len(some))
         return examples(*(np.stack(part) for part in zip(*some, strict=True)))
 
+    def sums(chunk: list[Patch]) -> qco.Moments:
+        return jax.block_until_ready(qco.moments(stacked(chunk, _CHUNK), conditions))
+
     rng, stream = np.random.default_rng(0), iter(patches)
     kept: list[Patch] = []
     moments, seen = None, 0
-    while chunk := list(itertools.islice(stream, _CHUNK)):
-        more = qco.moments(stacked(chunk, _CHUNK), conditions)
-        moments = more if moments is None else moments + more
-        for patch in chunk:
+    while some := list(itertools.islice(stream, _CHUNK * (_AT_ONCE if seen else 1))):
+        chunks = (some[start : start + _CHUNK] for start in range(0, len(some), _CHUNK))
+        for more in _threads.each(sums, chunks):
+            moments = more if moments is None else moments + more
+        for patch in some:
             seen += 1
             if len(kept) < keep:
                 kept.append(patch)

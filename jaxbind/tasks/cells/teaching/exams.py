@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxbind import _threads
 from jaxbind.tasks.cells.grouping.judging import Groups, Reviewed
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.teaching.course import Study
@@ -84,8 +85,9 @@ def _groups(model: CellModel, study: Study) -> Groups:
 
 def examine(model: CellModel, studies: Sequence[Study], labelling: Labelling) -> Exam:
     """`studies` must have been made with the model's basis."""
-    answers = []
-    for study in studies:
+
+    def answer(study: Study) -> Answer:
         groups = model.judge.measured(_groups(model, study), study.sheet.diameter)
-        answers.append(Answer(study, groups, labelling.match(study.described.mask, groups.labels)))
-    return _judged(model, answers)
+        return Answer(study, groups, labelling.match(study.described.mask, groups.labels))
+
+    return _judged(model, _threads.each(answer, studies))

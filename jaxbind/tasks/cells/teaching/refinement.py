@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxbind.tasks.cells.bases.neural import NeuralBasis
@@ -19,7 +20,7 @@ from jaxbind.tasks.resampling import nearest
 
 STEPS = 400  # by default, unless time runs out first
 GUESS_AT = 0.35  # of the steps, sparse labels are completed anew
-_LEAST_STEPS = 100  # however slow the machine is
+_LEAST_STEPS = 60  # however slow the machine is
 _COMPILING = 8.0  # s; a first step that takes longer has compiled
 _AFTER_COMPILING = 40.0  # s that are then left, so that a first run is no worse than the next
 _BATCH = 4
@@ -64,7 +65,9 @@ class Refinement:
     @property
     def model(self) -> CellModel:
         """The network as it now is, read as it was trained."""
-        basis = eqx.tree_at(lambda basis: basis.network, self._basis, self._state.network)
+        # Bound to no device, like the prior's, so that what was compiled for that one serves.
+        network = jax.device_put(jax.device_get(self._state.network))
+        basis = eqx.tree_at(lambda basis: basis.network, self._basis, network)
         pixel, pair = basis.plain()
         parts = {"pixel_coefficients": pixel, "pair_coefficients": pair, "cell_basis": basis}
         return dataclasses.replace(self._prior, **parts)

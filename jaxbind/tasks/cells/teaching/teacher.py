@@ -1,5 +1,6 @@
 """Closed form first, then gradients where they help; labels that were held back decide."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.bases.base import Mask
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.teaching import closed_form, doubts
-from jaxbind.tasks.cells.teaching.course import Sheet, study
+from jaxbind.tasks.cells.teaching.course import Sheet, Study, study
 from jaxbind.tasks.cells.teaching.exams import Exam, Part, examine, region
 from jaxbind.tasks.cells.teaching.labelling import Labelling
 from jaxbind.tasks.cells.teaching.priors import Start
@@ -24,7 +25,8 @@ EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back l
 _OVER_TRUSTED = 1.5
 _OVER_POOR = -2.5
 _SOLVED_OVER_REFINED = 1.0
-_MOST_RESERVE = 15.0  # s
+_RESERVE = 2.3  # closed forms; what is left to do beside the steps takes about so long
+_MOST_RESERVE = 22.0  # s
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -57,16 +59,16 @@ class Teacher:
             masks.append(np.where(region(each, part), completed, -1))
         return masks
 
-    def _solved(self, exam: Exam, part: Part, guide: Exam | None = None) -> CellModel:
-        """Solve with the exam's model as the prior. `guide` completes the labels in its place."""
-        masks = self._completed(guide or exam, part)
-        pairs = zip(exam.studies, masks, strict=True)
+    def _solved(self, prior: CellModel, studies: list[Study], guide: Exam, part: Part) -> CellModel:
+        """`guide` completes the labels."""
+        pairs = zip(studies, self._completed(guide, part), strict=True)
         described = [each.described._replace(mask=mask) for each, mask in pairs]
-        return closed_form.solve(exam.model, described, self._method)
+        return closed_form.solve(prior, described, self._method)
 
-    def _solve(self, exam: Exam, part: Part, guide: Exam | None = None) -> Exam:
-        model = self._solved(exam, part, guide)
-        return examine(model, exam.studies, self._labelling).with_judge_taught(part)
+    def _solve(self, exam: Exam, guide: Exam | None = None) -> Exam:
+        """On the open labels, with the exam's model as the prior."""
+        model = self._solved(exam.model, exam.studies, guide or exam, "open")
+        return examine(model, exam.studies, self._labelling).with_judge_taught("open")
 
     def _sheets(self, guide: Exam, part: Part) -> list[Sheet]:
         """What the network learns from, at the labels' own resolution."""
@@ -77,10 +79,12 @@ class Teacher:
             sheets.append(sheet._replace(mask=np.where(sheet.held & (part == "open"), -1, mask)))
         return sheets if self._labelling.guessed else sheets + self._start.course.others
 
+    def _studies(self, model: CellModel) -> list[Study]:
+        return [study(model.cell_basis, sheet) for sheet in self._start.course.studied]
+
     def _examine_network(self, refinement: Refinement) -> Exam:
         model = refinement.model
-        studies = [study(model.cell_basis, sheet) for sheet in self._start.course.studied]
-        return examine(model, studies, self._labelling)
+        return examine(model, self._studies(model), self._labelling)
 
     def _enter(self, candidate: _Candidate, needed: float) -> None:
         """It takes the lead if it is ahead by so many standard errors."""
@@ -100,10 +104,10 @@ class Teacher:
         if has_prior:
             self._enter(self._leader, np.inf)
         began = time.perf_counter()
-        solved = self._solve(first, "open")
+        solved = self._solve(first)
         self._solving = time.perf_counter() - began
         if self._labelling.guessed:
-            solved = self._solve(first, "open", guide=solved)
+            solved = self._solve(first, guide=solved)
         else:
             doubts.check_all_drawn(first)
         name = "QCO" if self._method == "qco" else self._method
@@ -114,13 +118,12 @@ class Teacher:
         plain = self._examine_network(refinement)
         taught = plain.with_judge_taught("open")
         self._enter(_Candidate("refined", taught, solved=False, refined=True), self._needed)
-        again = _Candidate("refined, then QCO", self._solve(plain, "open"), True, refined=True)
+        again = _Candidate("refined, then QCO", self._solve(plain), True, refined=True)
         self._enter(again, _SOLVED_OVER_REFINED if self._leader.refined else self._needed)
 
     def refine(self, steps: int, deadline: float, progress: bool) -> None:
         """Train the network, and finish the winner. On Ctrl-C, what it has learned is compared."""
-        # What is left to do beside the steps takes about as long as four closed forms.
-        reserve = min(4 * self._solving, _MOST_RESERVE)
+        reserve = min(_RESERVE * self._solving, _MOST_RESERVE)
         refinement = Refinement(self._start.exam.model, steps, deadline - reserve)
         bar = tqdm(
             desc="refining", total=1.0, bar_format=BAR, leave=False, disable=not progress or None
@@ -139,30 +142,30 @@ class Teacher:
                 raise
             self._compare_refined(refinement)
             if self._leader.refined:
-                refinement.deadline += 0.6 * reserve
+                refinement.deadline += 0.85 * reserve
                 refinement.run(self._sheets(self._leader.exam, "all"), 1.0, bar.update)
                 self._finish_refined(refinement)
             else:
                 self.finish()
 
-    def _finish_refined(self, refinement: Refinement) -> None:
-        exam = self._examine_network(refinement)
-        if self._leader.solved:
-            exam = self._solve(exam, "all", guide=self._leader.exam)
-        else:
+    def _keep(self, model: CellModel, detail: str = "") -> None:
+        """The last labels change the leader's groups little, so those are not formed again."""
+        exam = self._leader.exam
+        if self._leader.solved or self._leader.refined:
             exam = exam.with_judge_taught("all")
-        self._keep(exam, f", {refinement.done} steps")
-
-    def _keep(self, exam: Exam, detail: str = "") -> None:
         self._report(f"kept: {self._leader.name}{detail}")
         doubts.check_finds_cells(exam.marks("all"))
-        self.best = exam.model
+        self.best = dataclasses.replace(model, judge=exam.model.judge)
+
+    def _finish_refined(self, refinement: Refinement) -> None:
+        model = refinement.model
+        if self._leader.solved:
+            model = self._solved(model, self._studies(model), self._leader.exam, "all")
+        self._keep(model, f", {refinement.done} steps")
 
     def finish(self) -> None:
-        """Give the closed form, if it won, the labels that were held back. They change its
-        groups little, so those are not formed again."""
-        exam = self._leader.exam
+        """Give the closed form, if it won, the labels that were held back."""
+        first, model = self._start.exam, self._leader.exam.model
         if self._leader.solved:
-            model = self._solved(self._start.exam, "all", guide=exam)
-            exam = exam._replace(model=model).with_judge_taught("all")
-        self._keep(exam)
+            model = self._solved(first.model, first.studies, self._leader.exam, "all")
+        self._keep(model)
