@@ -1,6 +1,7 @@
 """Learn seven kinds of cell, and the T cells, from one or two images each; pooled AP50."""
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -31,16 +32,18 @@ def taught(column: str, lessons: datasets.Labelled) -> Callable[[np.ndarray], np
     if column == "untaught":
         return partial(jaxbind.segment, model="cells")
     images, masks = map(list, zip(*lessons, strict=True))
-    model = jaxbind.learn(images, masks, refine=None if column == "default" else int(column))
+    refine = None if column == "default" else int(column)
+    model = jaxbind.learn(images, masks, refine=refine, report=partial(print, file=sys.stderr))
     return partial(jaxbind.segment, model=model)
 
 
+on_curve = [column not in ("forest", "untaught") for column in args.columns]
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 print(f"| Set | {' | '.join(args.columns)} |")
 for name in args.sets or sets:
     lessons, tests = sets[name]
     if args.curve:
-        taught("1", lessons)  # compiles
+        taught("4", lessons)  # compiles
     seconds, scores = [], []
     for column in args.columns:
         start = time.perf_counter()
@@ -49,8 +52,9 @@ for name in args.sets or sets:
         scores.append(score_labels((mask, segment(image)) for image, mask in tests).ap())
     cells = (f"{ap:.3f} in {took:.0f} s" for ap, took in zip(scores, seconds, strict=True))
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    axes.plot(seconds, scores, "o-", label=name)
+    axes.plot(np.compress(on_curve, seconds), np.compress(on_curve, scores), "o-", label=name)
 if args.curve:
     axes.set(xscale="log", xlabel="seconds of learning", ylabel="pooled AP50", ylim=(0, 1))
+    axes.set_xticks([3, 10, 30, 100], labels=["3", "10", "30", "100"])
     figure.legend(loc="outside right", frameon=False)
     figure.savefig(args.curve, dpi=110)
