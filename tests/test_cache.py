@@ -1,8 +1,10 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 
+from jaxbind import _threads
 from jaxbind._traces import kept_jit
 from jaxbind.cli import cache
 
@@ -37,3 +39,19 @@ def test_threads_that_meet_a_new_shape_trace_it_once(tmp_path, monkeypatch):
         results = list(pool.map(doubled, np.arange(8.0, dtype=np.float32).reshape(8, 1)))
     assert np.concatenate(results).tolist() == list(range(0, 16, 2))
     assert traced == [(1,)]
+
+
+def test_a_result_that_is_fed_back_compiles_nothing_new(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("_JAXBIND_TRACES", str(tmp_path))
+    tripled = kept_jit(lambda x: 3 * x)
+    with jax.log_compiles():
+        result = tripled(tripled(np.ones(3, np.float32)))
+    assert np.asarray(result).tolist() == [9, 9, 9]
+    assert caplog.text.count("Compiling jit(call)") == 1
+
+
+def test_threads_may_start_threads():
+    def row(first):
+        return _threads.each(lambda second: first * second, range(20))
+
+    assert _threads.each(row, range(20)) == np.outer(range(20), range(20)).tolist()

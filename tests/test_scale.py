@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -15,6 +16,7 @@ from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells.audition import audition
 from jaxbind.tasks.cells.model import mirrored
 from jaxbind.tasks.cells.planes import crowding
+from jaxbind.tasks.cells.planes.following import follow
 from jaxbind.tasks.cells.planes.limits import limits_of, within
 from jaxbind.tasks.cells.planes.scaling import median_diameter
 
@@ -75,3 +77,32 @@ def test_mirrors_give_the_mean_of_four_reflections_and_are_stored(tmp_path):
         np.testing.assert_allclose(found[..., channel], strongest, atol=1e-3)
     np.testing.assert_allclose(found[..., 4:6], views[0][..., 4:6], atol=1e-3)
     assert eqx.tree_equal(mirrored(mirrored(model), False), model)
+
+
+def test_mirrors_take_a_batch():
+    features = jax.jit(jaxbind.load_model("cells").cell_basis.features)
+    images = np.random.default_rng(0).random((2, 3, 16, 32), np.float32)
+    inside = np.arange(32) < np.array([32, 20])[:, None, None] + np.zeros((16, 1))
+    np.testing.assert_allclose(
+        features(images, inside)[1], features(images[1], inside[1]), atol=1e-3
+    )
+
+
+def test_a_learned_model_follows_cells_of_another_size(tmp_path):
+    lesson = jaxbind.synthetic.tissue(0, (100, 100), diameter=16)
+    fixed = jaxbind.learn(*lesson, prior="cells", refine=0, diameter=16)
+    jaxbind.learn(*lesson, prior="cells", refine=0, out=tmp_path / "m")
+    image, mask = jaxbind.synthetic.tissue(1, (64, 64), diameter=8, density=0.5)
+
+    def ap(model):
+        return jaxbind.score(mask, jaxbind.segment(image, model)).ap()
+
+    assert ap(tmp_path / "m") > max(ap(fixed) + 0.1, 0.7)
+
+
+@pytest.mark.parametrize(("side", "count", "tries"), [(16, 9, 1), (8, 9, 2), (32, 9, 2), (8, 7, 1)])
+def test_only_enough_cells_of_an_unlike_size_are_followed(side, count, tries):
+    labels = np.pad(np.kron(np.arange(1, count + 1)[None], np.ones((side, side), int)), 1)
+    tried = []
+    follow(lambda diameter: tried.append(diameter) or labels, 18.0)
+    assert tried == pytest.approx([18, 2 * side / np.sqrt(np.pi)][:tries])

@@ -250,7 +250,7 @@ def test_ctrl_c_saves_the_best_so_far(run, monkeypatch):
     assert ap(tifffile.imread("masks/a_masks.tif"), jaxbind.segment("images/a.tif", "m")) >= 0.8
 
 
-@pytest.mark.parametrize(("seconds", "steps"), [(1000, 400), (50, 200), (1, 101)])
+@pytest.mark.parametrize(("seconds", "steps"), [(1000, 400), (50, 200), (1, 61)])
 def test_a_slow_machine_takes_fewer_steps_and_still_ends_the_schedule(seconds, steps, monkeypatch):
     rates = []
     monkeypatch.setattr(

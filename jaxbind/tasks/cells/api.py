@@ -65,7 +65,7 @@ def segment(
         model: a model, its file, or the name of a shipped one: `"nuclei"`, the default, or
             `"cells"`.
         diameter: of a typical cell in pixels. By default a shipped model estimates it, and
-            a learned one uses that of its masks, unless its prior's estimate served them well.
+            a learned one starts from that of its masks.
         channel: see `jaxbind.io.read_image`; by default the model's. `"cells"` reads all
             that differ, up to three.
         stack: see `jaxbind.io.read_image`.

@@ -141,7 +141,8 @@ def learn(
             that does not depend on the machine's speed.
         partial: only some cells are drawn, so all else is unknown and not background.
         strokes: the masks are brush strokes; see `jaxbind.io.read_mask`.
-        diameter: of a typical cell in pixels; by default the masks' median.
+        diameter: of a typical cell in pixels. By default the masks' median, which the model
+            leaves for an image whose cells prove much larger or smaller.
         channel: the one to learn from. By default all that differ, up to three; `filters`,
             `angular` and the nuclei model read only one. The model remembers them.
         stack: see `jaxbind.io.read_image`.
@@ -190,7 +191,11 @@ def learn(
 
     def kept() -> CellModel:
         model = remembering(mirrored(teacher.best), pictures[0])
-        return with_z_step(model, float(np.median(steps))) if steps else model
+        if steps:
+            return with_z_step(model, float(np.median(steps)))
+        # Only whole masks tell what size the cells that it finds should have.
+        measured = diameter is None and not labelling.guessed
+        return dataclasses.replace(model, follows=measured and basis == "neural")
 
     teacher.solve()
     began = time.perf_counter() if stacks else began  # looking at volumes is slow, and comes on top

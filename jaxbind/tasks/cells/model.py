@@ -84,6 +84,7 @@ class CellModel(Model):
     cell_basis: CellBasis = eqx.field(kw_only=True)
     judge: Judge = eqx.field(kw_only=True)
     sizer: SizeNetwork | None = None  # if the size is estimated for each image
+    follows: bool = False  # whether `diameter` gives way to that of the cells that it finds
     depth: Depth | None = None
     limits: tuple[Limit, ...] = ()  # of the exposure, for each channel
     # A file without the setting `levelled` keeps the pipeline that it was learned with, and so its
@@ -141,6 +142,8 @@ def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
     if not model.legacy:
         settings["levelled"] = True
+    if model.follows:
+        settings["follows"] = True
     if model.limits:
         settings["limits"] = [list(limit) for limit in model.limits]
     if model.channels:
@@ -177,6 +180,7 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
         channel=channel,
         channels=channels or None,
         limits=limits,
+        follows=bool(settings.get("follows")),
         inverted=bool(settings["inverted"]),
         legacy=not settings.get("levelled"),
         cell_basis=basis,

@@ -14,6 +14,7 @@ from jaxbind.tasks.cells.grouping.stitching import join_sizes, stitch
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.networks.size import GeneralSizer, read_sizes
 from jaxbind.tasks.cells.planes import crowding, size, tiles
+from jaxbind.tasks.cells.planes.following import follow
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.resampling import restore_figures
 
@@ -128,8 +129,10 @@ def segment_plane(
     def at(diameter: float) -> Integer[np.ndarray, "h w"]:
         return _at_size(plane, model, diameter, grouper, progress)
 
-    if known := diameter or (None if model.sizer else model.diameter):
-        return plane.real_cells(at(known))
+    if diameter:
+        return plane.real_cells(at(diameter))
+    if model.diameter and not model.sizer:
+        return plane.real_cells(follow(at, model.diameter) if model.follows else at(model.diameter))
     typical, other = estimate_sizes(model, plane)
     if other is None or model.legacy:
         return plane.real_cells(at(typical))

@@ -54,13 +54,14 @@ class CellBasis(eqx.Module):
     margin: ClassVar[int] = tiles.MARGIN
     most_channels: ClassVar[int] = 1
     any_sign: ClassVar[bool] = False  # if not, an image of dark cells is inverted for it
+    by_cell: ClassVar[bool] = True  # exposed for the typical cell, and so needs no limits
 
     def exposure(self, image: Float[np.ndarray, "h w"]) -> Range:
         return from_background(image)
 
     def gain(self, working: Tile, noise: float) -> float:
         """What gives the typical cell its brightness."""
-        return 0.6 / typical_brightness(working[0], noise)
+        return 0.6 / typical_brightness(working[0], noise) if self.by_cell else 1.0
 
     def at_scale(self, plane: Plane, diameter: float, finer: float = 1) -> Tile:
         """The plane as this basis reads it, given its cells' diameter; or `finer` than that."""

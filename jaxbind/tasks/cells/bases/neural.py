@@ -114,15 +114,13 @@ class GeneralBasis(NeuralBasis):
 
     most_channels: ClassVar[int] = 3
     any_sign: ClassVar[bool] = True
+    by_cell: ClassVar[bool] = False
 
     def __init__(self, key: Key = None):
         self.network = GeneralNetwork(key)
 
     def exposure(self, image: Float[np.ndarray, "h w"]) -> Range:
         return from_median(image)
-
-    def gain(self, working: Tile, noise: float) -> float:
-        return 1.0
 
     def shown(self, image: Tile) -> Tile:
         return three_channels(image)

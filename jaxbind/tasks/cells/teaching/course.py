@@ -126,8 +126,7 @@ def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course
     studied, others = ([parts[i] for i in sorted(part)] for part in np.split(order, [taken]))
     if counts[order[:taken]].sum() >= FEWEST:
         studied = [_holding_back(sheet) for sheet in studied]
-    # The other bases are exposed for the typical cell, however few there are.
-    limits = limits_of([plane for plane in planes if not plane.blank]) if basis.any_sign else ()
+    limits = () if basis.by_cell else limits_of([plane for plane in planes if not plane.blank])
     return Course(studied, others, diameter, inverted, limits)
 
 
