@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -80,7 +79,7 @@ def test_mirrors_give_the_mean_of_four_reflections_and_are_stored(tmp_path):
 
 
 def test_mirrors_take_a_batch():
-    features = jax.jit(jaxbind.load_model("cells").cell_basis.features)
+    features = eqx.filter_jit(jaxbind.load_model("cells").cell_basis.features)
     images = np.random.default_rng(0).random((2, 3, 16, 32), np.float32)
     inside = np.arange(32) < np.array([32, 20])[:, None, None] + np.zeros((16, 1))
     np.testing.assert_allclose(

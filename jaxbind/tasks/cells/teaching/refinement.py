@@ -60,6 +60,7 @@ class Refinement:
         self._prior, self._basis = prior, prior.cell_basis
         self._state, self._steps = begin(self._basis.network), steps
         self._rate, self._seed = rate, seed
+        self._stride = 1 / steps  # the share of the schedule that the last step took
         self.deadline, self.done, self.progress = deadline, 0, 0.0
 
     @property
@@ -89,8 +90,8 @@ class Refinement:
         descent = Descent(targets.network_loss, draw, _BATCH, seed=self._seed)
         while self.progress < until - 1e-9:
             start = time.perf_counter()
-            rate = self._rate * max(pace(self.progress + 0.5 / self._steps, _WARM), 0.0)
+            rate = self._rate * max(pace(self.progress + self._stride / 2, _WARM), 0.0)
             self._state, _ = descent.step(self._state, self.done, rate)
-            share = self._share(time.perf_counter() - start)
-            self.done, self.progress = self.done + 1, self.progress + share
-            advance(share)
+            self._stride = self._share(time.perf_counter() - start)
+            self.done, self.progress = self.done + 1, self.progress + self._stride
+            advance(self._stride)
