@@ -53,8 +53,24 @@ def otsu(labelled: Labelled) -> Segmenter:
     return partial(threshold, diameter=median_diameter([mask for _, mask in labelled]))
 
 
-def random_forest(labelled: Labelled) -> Segmenter:
-    """A pixel classifier in ilastik's manner, on all channels, then watershed."""
+def _classes(mask: np.ndarray, borders: bool) -> np.ndarray:
+    """0 on the background and 1 on cells; with `borders`, 2 on their outlines."""
+    rim = (mask > 0) & segmentation.find_boundaries(mask, 2, mode="inner")
+    return (mask > 0) * 1 + (rim & borders)
+
+
+def _from_cores(chances: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Grow each connected inside of a cell up to the borders."""
+    ground, inside, _ = np.moveaxis(chances, -1, 0)
+    cores = measure.label(ndimage.gaussian_filter(inside, 0.7) > 0.5, connectivity=1)
+    cores *= np.bincount(cores.ravel())[cores] >= SMALLEST
+    labels = segmentation.watershed(-inside, cores, mask=ground < 0.5)
+    return restore_figures(labels, ground - 0.5, shape)
+
+
+def random_forest(labelled: Labelled, borders: bool = False) -> Segmenter:
+    """A pixel classifier in ilastik's manner, on all channels, then watershed. With `borders` the
+    cells' outlines are a third class."""
     diameter = median_diameter([mask for _, mask in labelled])
 
     def describe(image: np.ndarray) -> np.ndarray:
@@ -64,19 +80,17 @@ def random_forest(labelled: Labelled) -> Segmenter:
         )
 
     features = [describe(image) for image, _ in labelled]
+    masks = (nearest(mask, f.shape[:2]) for f, (_, mask) in zip(features, labelled, strict=True))
     x = np.concatenate([f.reshape(-1, f.shape[-1]) for f in features])
-    y = np.concatenate(
-        [
-            nearest(mask, f.shape[:2]).ravel() > 0
-            for f, (_, mask) in zip(features, labelled, strict=True)
-        ]
-    )
+    y = np.concatenate([_classes(mask, borders).ravel() for mask in masks])
     forest = RandomForestClassifier(50, max_samples=20_000, random_state=0, n_jobs=-1).fit(x, y)
 
     def segment(image: np.ndarray) -> np.ndarray:
         f = describe(image)
-        ground = forest.predict_proba(f.reshape(-1, f.shape[-1]))[:, 0].reshape(f.shape[:2]) - 0.5
-        return _watershed(ground, image.shape[:2])
+        chances = forest.predict_proba(f.reshape(-1, f.shape[-1])).reshape(*f.shape[:2], -1)
+        if borders:
+            return _from_cores(chances, image.shape[:2])
+        return _watershed(chances[..., 0] - 0.5, image.shape[:2])
 
     return segment
 

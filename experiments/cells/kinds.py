@@ -15,7 +15,8 @@ import numpy as np
 import jaxbind
 from jaxbind.metrics import score_labels
 
-COLUMNS = "forest", "untaught", "0", "default"
+FORESTS = "forest", "borders"
+COLUMNS = *FORESTS, "untaught", "0", "default"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="holds kinds/ and tcells/")
 parser.add_argument("--sets", nargs="+", help="by default all")
@@ -27,8 +28,8 @@ sets = datasets.kinds(args.data) | datasets.tcells(args.data)
 
 
 def taught(column: str, lessons: datasets.Labelled) -> Callable[[np.ndarray], np.ndarray]:
-    if column == "forest":
-        return baselines.random_forest(lessons)
+    if column in FORESTS:
+        return baselines.random_forest(lessons, borders=column == "borders")
     if column == "untaught":
         return partial(jaxbind.segment, model="cells")
     images, masks = map(list, zip(*lessons, strict=True))
@@ -37,7 +38,7 @@ def taught(column: str, lessons: datasets.Labelled) -> Callable[[np.ndarray], np
     return partial(jaxbind.segment, model=model)
 
 
-on_curve = [column not in ("forest", "untaught") for column in args.columns]
+on_curve = [column not in (*FORESTS, "untaught") for column in args.columns]
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 print(f"| Set | {' | '.join(args.columns)} |")
 for name in args.sets or sets:
