@@ -194,7 +194,7 @@ def learn(
         if steps:
             return with_z_step(model, float(np.median(steps)))
         # Only whole masks tell what size the cells that it finds should have.
-        measured = diameter is None and not labelling.guessed
+        measured = diameter is None and model.sizer is None and not labelling.guessed
         return dataclasses.replace(model, follows=measured and basis == "neural")
 
     teacher.solve()
