@@ -18,7 +18,7 @@ import numpy as np
 import jaxbind
 from jaxbind.io.files import writing
 from jaxbind.metrics import score_labels
-from jaxbind.tasks.cells.teaching.course import count_cells
+from jaxbind.tasks.cells.planes.scaling import count_cells
 
 ORDERS = "proposed", "random"
 parser = argparse.ArgumentParser(description=__doc__)

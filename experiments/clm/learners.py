@@ -13,7 +13,7 @@ from scipy import stats
 from jaxbind import comparison
 from jaxbind.io import read_image
 from jaxbind.io.folders import pair_with_masks
-from jaxbind.tasks.cells.teaching.course import count_cells
+from jaxbind.tasks.cells.planes.scaling import count_cells
 
 REAL = {
     "tcells": ("tcells/train", "tcells/test"),

@@ -11,8 +11,8 @@ from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells.learn import read_lessons
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.planes import tiles
-from jaxbind.tasks.cells.planes.scaling import median_diameter
-from jaxbind.tasks.cells.teaching.course import Sheet, count_cells, plan, sheets
+from jaxbind.tasks.cells.planes.scaling import count_cells, median_diameter
+from jaxbind.tasks.cells.teaching.course import Sheet, plan, sheets
 from jaxbind.tasks.cells.teaching.priors import teachable
 
 SQUARE = 96  # px at working scale; a user's images are cut into training images of this side

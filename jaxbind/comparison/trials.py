@@ -17,8 +17,9 @@ from jaxbind.io.labelled import Sources
 from jaxbind.learning.learners import Method
 from jaxbind.tasks.cells.bases.stages import Stage, sample_size
 from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, Model, as_model, untaught
+from jaxbind.tasks.cells.planes.scaling import count_cells
 from jaxbind.tasks.cells.teaching import closed_form, refinement
-from jaxbind.tasks.cells.teaching.course import Sheet, Study, count_cells, study
+from jaxbind.tasks.cells.teaching.course import Sheet, Study, study
 from jaxbind.tasks.cells.teaching.exams import examine
 from jaxbind.tasks.cells.teaching.labelling import Whole
 

@@ -13,9 +13,9 @@ from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.model import CellModel, mirrored
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import Plane
+from jaxbind.tasks.cells.planes.scaling import LEAST_ESTIMATE
 
 _FACTORS = 1.4 ** np.arange(-3, 2)  # the size network errs mostly on the large side
-_SMALLEST = 5.0  # px across
 _SIDE = 192  # px at working scale
 _STRONG = 0.25  # of the exposed range
 _FEW = 300  # px of groups at working scale, which earn half their confidence
@@ -52,8 +52,8 @@ def _tried(model: CellModel, plane: Plane, diameter: float) -> tuple[float, floa
 def audition(model: CellModel, plane: Plane, estimate: float) -> float:
     """The typical diameter in pixels."""
     model = mirrored(model, False)
-    assumed = np.unique(np.maximum(estimate * _FACTORS, _SMALLEST))
+    assumed = np.unique(np.maximum(estimate * _FACTORS, LEAST_ESTIMATE))
     confidence, found = np.array([_tried(model, plane, diameter) for diameter in assumed]).T
     misfit = np.log(found / assumed) / _MISFIT
     weights = softmax(confidence / _TEMPERATURE - misfit**2 / 2)
-    return max(float(np.exp(weights @ np.log(found))), _SMALLEST)
+    return max(float(np.exp(weights @ np.log(found))), LEAST_ESTIMATE)

@@ -9,23 +9,22 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Integer
 
-from jaxbind.tasks.cells.planes.scaling import median_diameter
+from jaxbind.tasks.cells.planes.scaling import LEAST_ESTIMATE, count_cells, median_diameter
 
 Labels = Integer[np.ndarray, "h w"]
 
 _ALIKE = 0.85, 1.3  # times the assumed size; small cells are missed sooner than large ones
 _FEWEST = 8  # cells that tell a size
 _RETRIES = 2
-_SMALLEST = 5.0  # px across
 
 
 def follow(cells_at: Callable[[float], Labels], diameter: float) -> Labels:
     """The cells at this diameter; or at their own, if that is too unlike it."""
     labels = cells_at(diameter)
     for _ in range(_RETRIES):
-        if np.count_nonzero(np.bincount(labels.ravel())[1:]) < _FEWEST:
+        if count_cells(labels) < _FEWEST:
             break
-        found = max(median_diameter([labels]), _SMALLEST)
+        found = max(median_diameter([labels]), LEAST_ESTIMATE)
         if _ALIKE[0] <= found / diameter <= _ALIKE[1]:
             break
         labels, diameter = cells_at(found), found

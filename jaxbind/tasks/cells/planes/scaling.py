@@ -9,6 +9,7 @@ from jaxbind.io.files import MOST_PLANE_PIXELS
 from jaxbind.tasks.resampling import taps
 
 WORKING_DIAMETER = 18.0  # px; images are rescaled so that the median cell has this size
+LEAST_ESTIMATE = 5.0  # px; no size that is read from the cells found is smaller
 _DIAMETERS = 3, 2000
 
 
@@ -18,6 +19,10 @@ def check_diameter(diameter: float | None) -> None:
             f"cells of {diameter:.4g} px across cannot be segmented; "
             f"--diameter must be from {_DIAMETERS[0]} to {_DIAMETERS[1]} pixels"
         )
+
+
+def count_cells(mask: Integer[np.ndarray, "*grid"]) -> int:
+    return len(np.unique(mask[mask > 0]))
 
 
 def median_diameter(masks: list[Integer[np.ndarray, "_h _w"]]) -> float:

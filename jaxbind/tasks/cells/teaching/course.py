@@ -14,7 +14,7 @@ from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.limits import Limit, limits_of
 from jaxbind.tasks.cells.planes.plane import Plane, prepare
-from jaxbind.tasks.cells.planes.scaling import working_shape
+from jaxbind.tasks.cells.planes.scaling import count_cells, working_shape
 from jaxbind.tasks.resampling import nearest
 
 _SIDE = 384  # px at working scale; an image that is larger than a tile is cut into such sheets
@@ -100,10 +100,6 @@ def sheets(basis: CellBasis, plane: Plane, mask: Mask, diameter: float) -> list[
         for part, labels in parts
         if (labels >= 0).any()
     ]
-
-
-def count_cells(mask: Mask) -> int:
-    return len(np.unique(mask[mask > 0]))
 
 
 def plan(basis: CellBasis, lessons: Sequence[Lesson], diameter: float) -> Course:
