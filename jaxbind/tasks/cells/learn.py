@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
+import equinox as eqx
 import numpy as np
 
 from jaxbind.errors import InputError, InputWarning
@@ -195,7 +196,9 @@ def learn(
             return with_z_step(model, float(np.median(steps)))
         # Only whole masks tell what size the cells that it finds should have.
         measured = diameter is None and model.sizer is None and not labelling.guessed
-        return dataclasses.replace(model, follows=measured and basis == "neural")
+        follows = measured and basis == "neural"
+        unchanged = first.prior.thrifty and bool(eqx.tree_equal(teacher.best, first.exam.model))
+        return dataclasses.replace(model, follows=follows, unchanged=unchanged)
 
     teacher.solve()
     began = time.perf_counter() if stacks else began  # looking at volumes is slow, and comes on top

@@ -46,6 +46,7 @@ KINDS = {
     "neural-mirrored": Kind(MirroredBasis, Classifier, GeneralSizer),
 }
 SHIPPED = "nuclei", "cells"
+_FLAGS = "follows", "unchanged"  # settings that are stored only if they are set
 
 
 class Model(eqx.Module):
@@ -85,6 +86,7 @@ class CellModel(Model):
     judge: Judge = eqx.field(kw_only=True)
     sizer: SizeNetwork | None = None  # if the size is estimated for each image
     follows: bool = False  # whether `diameter` gives way to that of the cells that it finds
+    unchanged: bool = False  # whether learning kept an untaught model as it was
     depth: Depth | None = None
     limits: tuple[Limit, ...] = ()  # of the exposure, for each channel
     # A file without the setting `levelled` keeps the pipeline that it was learned with, and so its
@@ -102,9 +104,8 @@ class CellModel(Model):
     @property
     def thrifty(self) -> bool:
         """Whether it may pass over what is dark, as only an untaught model of nuclei can know."""
-        return (
-            not self.legacy and self.diameter is None and isinstance(self.cell_basis, NucleiBasis)
-        )
+        untaught = self.diameter is None or self.unchanged
+        return untaught and not self.legacy and isinstance(self.cell_basis, NucleiBasis)
 
     @property
     def first_look(self) -> bool:
@@ -142,8 +143,7 @@ def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
     if not model.legacy:
         settings["levelled"] = True
-    if model.follows:
-        settings["follows"] = True
+    settings |= {flag: True for flag in _FLAGS if getattr(model, flag)}
     if model.limits:
         settings["limits"] = [list(limit) for limit in model.limits]
     if model.channels:
@@ -176,11 +176,11 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
     basis, weights = (storage.restore(arrays, like) for like in eqx.filter_eval_shape(blank))
     return CellModel(
         **weights,
+        **{flag: bool(settings.get(flag)) for flag in _FLAGS},
         diameter=diameter,
         channel=channel,
         channels=channels or None,
         limits=limits,
-        follows=bool(settings.get("follows")),
         inverted=bool(settings["inverted"]),
         legacy=not settings.get("levelled"),
         cell_basis=basis,

@@ -46,7 +46,7 @@ def _reads_size(prior: CellModel, course: Course) -> bool:
 def teachable(prior: CellModel, diameter: float) -> CellModel:
     """The prior for cells of one size, with a judge that can learn, and without mirrors."""
     judge = shipped("nuclei").judge if isinstance(prior.judge, FixedRules) else prior.judge
-    plain = dataclasses.replace(mirrored(prior, False), follows=False)
+    plain = dataclasses.replace(mirrored(prior, False), follows=False, unchanged=False)
     return dataclasses.replace(plain, diameter=diameter, judge=judge, sizer=None, legacy=False)
 
 
