@@ -138,6 +138,20 @@ def test_the_sums_of_two_images_give_the_least_squares_answer():
     np.testing.assert_allclose(sums.solve(prior, each, []).pair_coefficients, pairs, atol=2e-3)
 
 
+def test_only_the_blocks_that_changed_are_summed_again_and_all_add_up(monkeypatch):
+    monkeypatch.setattr(sums, "_BLOCK", 80)
+    basis = jaxbind.load_model().cell_basis
+    (whole,) = closed_form.describe(basis, [(prepare(IMAGE), MASK)], 18.0)
+    first = next(cell for cell in range(1, MASK.max()) if np.argwhere(cell == MASK).max() < 80)
+    fewer = np.where(first == MASK, -1, MASK - (first < MASK))
+    before = sums.renewed(basis, whole._replace(mask=fewer), [])
+    after = sums.renewed(basis, whole, before)
+    assert [new is old for new, old in zip(after, before, strict=True)] == [False, True, True, True]
+    for stage, expected in enumerate(sums.sums_of(basis, whole)):
+        total = sum(block.sums[stage].a for block in after)
+        np.testing.assert_allclose(total, expected.a, rtol=1e-3, atol=0.1)
+
+
 def test_corrections_teach_other_images_from_kept_features_and_can_be_undone(monkeypatch):
     annotator = Annotator([IMAGE, OTHER], **NUCLEI)
     first = annotator.cells

@@ -46,7 +46,8 @@ class _Part:
         self.mask: Mask | None = None  # as last learned from, if it holds any label
         self.first: Groups | None = None  # the prior's, which complete the labels
         self.groups: Groups | None = None  # the latest
-        self.taught = self.steady = sums.Sums(None, None)
+        self.blocks: list[sums.Block] = []
+        self.steady = sums.Sums(None, None)
         self.review: Reviewed | None = None
         self.seen_by: CellModel | None = None
         self.cells: Mask = np.broadcast_to(np.int32(0), self.plane.shape)
@@ -133,7 +134,7 @@ class Pupil:
             sample = described._replace(mask=sums.sample(first.labels))
             part.steady = sums.sums_of(self._basis, sample)
         completed = np.where(beyond, -1, completion.beside_cells(described.mask, first))
-        part.taught = sums.sums_of(self._basis, described._replace(mask=completed))
+        part.blocks = sums.renewed(self._basis, described._replace(mask=completed), part.blocks)
 
     def _labelled(self) -> list[_Part]:
         return [part for parts in self._parts.values() for part in parts if part.mask is not None]
@@ -147,14 +148,15 @@ class Pupil:
             part.mask = mask.copy()
 
     def learn(self, planes: Mapping[Page, Plane], masks: Mapping[Page, Mask]) -> None:
-        """Solve for these pages' labels, and forget other pages. Only changed parts are summed."""
+        """Solve for these pages' labels, and forget other pages. Only what changed is summed."""
         self._parts = {page: self._parts.get(page) or self._cut(planes[page]) for page in masks}
         for page, mask in masks.items():
             if mask is not self._masks.get(page):
                 for part in self._parts[page]:
                     self._take(part, mask[part.window])
         self._masks, parts = dict(masks), self._labelled()
-        taught, steady = [part.taught for part in parts], [part.steady for part in parts]
+        taught = [block.sums for part in parts for block in part.blocks]
+        steady = [part.steady for part in parts]
         if list(map(id, taught)) != list(map(id, self._taught)):
             self._solved = sums.solve(self.prior, taught, steady) if parts else self.prior
             self._taught = taught

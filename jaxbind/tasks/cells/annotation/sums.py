@@ -7,6 +7,7 @@ right. So a sample of all pixels and pairs also asks for the prior's own answers
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbind import _threads
 from jaxbind.learning import PairConditions, qco
 from jaxbind.tasks.cells.bases.base import Described, Mask
 from jaxbind.tasks.cells.bases.local import FIGURE_CONDITIONS, figure_examples, pair_examples
@@ -23,6 +25,7 @@ from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.planes import tiles
 
 _SAMPLE = 32  # patches of a sheet that speak for the prior
+_BLOCK = 4 * PATCH  # px; its patches are one call of QCO
 _STEADY_PIXELS = 8000.0  # as many conditions as the prior's answers weigh; a cell has about 400
 _STEADY_PAIRS = 20000.0  # and about 3000
 
@@ -47,6 +50,31 @@ def sums_of(basis: NeuralBasis, described: Described) -> Sums:
         conditions = PairConditions(jnp.array(basis.settings.across))
         pairs = gather(patches, examples, conditions, 0).moments
     return Sums(figure, pairs)
+
+
+def _ranked(mask: Mask) -> Mask:
+    """Numbered without gaps, so that what happens to other cells leaves it as it is."""
+    return np.where(mask > 0, 1 + np.searchsorted(np.unique(mask[mask > 0]), mask), mask)
+
+
+class Block(NamedTuple):
+    mask: Mask
+    sums: Sums
+
+
+def renewed(basis: NeuralBasis, described: Described, before: Sequence[Block]) -> list[Block]:
+    """A tile's sums, block by block. Those whose labels are as `before` are not summed again."""
+
+    def block(pair: tuple[tiles.Tile, Block | None]) -> Block:
+        (window, _), old = pair
+        mask = _ranked(described.mask[window])
+        if old is not None and (old.mask == mask).all():
+            return old
+        part = Described(described.image[:, *window], described.features[window], mask)
+        return Block(mask, sums_of(basis, part))
+
+    cover = tiles.cover(described.mask.shape, _BLOCK, 0)
+    return _threads.each(block, itertools.zip_longest(cover, before))
 
 
 def sample(labels: Mask) -> Mask:
