@@ -1,6 +1,7 @@
 """Files of format version 1 must open in every release. Never change what is in `stored/`."""
 
 import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -18,6 +19,8 @@ LOADERS = {
     "contours": contours.Model.load,
     "nuclei": jaxbind.load_model,
     "drawings": drawings.Model.load,
+    "classified": jaxbind.load_model,
+    "generalist": jaxbind.load_model,
 }
 
 
@@ -39,6 +42,14 @@ def test_a_stored_model_opens_whole(name, tmp_path):
 def test_a_stored_cell_model_still_means_the_same():
     image, mask = jaxbind.synthetic.tissue(1, (100, 100))
     assert jaxbind.score(mask, jaxbind.segment(image, STORED / "filters.safetensors")).ap() > 0.7
+
+
+def test_stored_annotations_are_taken_up(workspace):
+    Path("images/annotations").mkdir()
+    shutil.copy(STORED / "annotation.tif", "images/annotations/a_masks.tif")
+    expected = np.full((100, 100), -1)
+    expected[10:30, 20:45], expected[60:80, 20:45] = 1, 0
+    np.testing.assert_array_equal(jaxbind.Annotator("images", auto=False).mask, expected)
 
 
 def test_a_model_loaded_under_jit_outlives_the_trace():
