@@ -21,7 +21,7 @@ from jaxbind.tasks.cells.annotation.margins import Doubt
 from jaxbind.tasks.cells.annotation.pupil import Point, Pupil
 from jaxbind.tasks.cells.bases.base import Mask
 from jaxbind.tasks.cells.learn import remembering
-from jaxbind.tasks.cells.model import Model, as_model
+from jaxbind.tasks.cells.model import Model, as_model, mirrored
 from jaxbind.tasks.cells.planes.plane import Plane
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER, check_diameter, median_diameter
 from jaxbind.tasks.cells.segmenting import typical_diameter
@@ -238,11 +238,14 @@ class Annotator:
 
     @property
     def model(self) -> Model:
-        """As the labels have taught it so far."""
+        """As the labels have taught it so far. Like one from `learn`, it takes more time over an
+        image than `cells` does: it follows the cells' size, and averages over reflections."""
         with self._working:
             whole = self._current().whole
             taken = dataclasses.replace(whole, channels=self.channels if self._distinct else None)
-            return remembering(self._taught().model(), taken)
+            model = remembering(mirrored(self._taught().model()), taken)
+            measured = self._given is None and self.labelled >= _FEWEST_SIZES
+            return dataclasses.replace(model, follows=measured)
 
     def _changed(self, view: _View, changed: bool) -> bool:
         if changed:
