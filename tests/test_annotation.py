@@ -219,8 +219,9 @@ def test_drawn_cells_overrule_a_wrong_size_but_not_a_given_one(tmp_path):
     for cell in np.argsort(-np.bincount(MASK.ravel()))[8:12]:
         annotator.draw(cell == MASK)
     assert 18 <= annotator.model.diameter < 23
+    assert annotator.model.follows
     annotator.start_from(model, diameter=50)
-    assert annotator.model.diameter == 50
+    assert (annotator.model.diameter, annotator.model.follows) == (50, False)
 
 
 def test_labels_are_saved_at_once_and_mean_the_same_to_learn(workspace):

@@ -105,3 +105,10 @@ def test_only_enough_cells_of_an_unlike_size_are_followed(side, count, tries):
     tried = []
     follow(lambda diameter: tried.append(diameter) or labels, 18.0)
     assert tried == pytest.approx([18, 2 * side / np.sqrt(np.pi)][:tries])
+
+
+@pytest.mark.parametrize(("sides", "kept"), [((10, 6, 4), 0), ((9, 6, 6), 2), ((9, 9), 1)])
+def test_pieces_that_shrink_with_the_size_assumed_are_not_followed(sides, kept):
+    found = [np.pad(np.kron(np.arange(1, 10)[None], np.ones((n, n), int)), 1) for n in sides]
+    answers = iter(found)
+    assert follow(lambda _: next(answers), 18.0) is found[kept]

@@ -32,7 +32,7 @@ from jaxbind.tasks.cells.grouping.stitching import stitch
 from jaxbind.tasks.cells.planes import tiles
 from jaxbind.tasks.cells.planes.plane import prepare
 
-PARTS = "folder", "start", "solver", "large", "volumes", "learning", "pictures"
+PARTS = "folder", "start", "solver", "large", "volumes", "learning", "annotating", "pictures"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="dsb2018/test")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
@@ -272,6 +272,18 @@ def learning() -> None:
             work / "masks",
             *("--out", work / "m", "--refine", 0),
         )
+
+
+def annotating() -> None:
+    """An update after each of ten corrections, when twenty cells are drawn already."""
+    for diameter in 45, 30, 20:
+        image, mask = jaxbind.synthetic.tissue(3, (512, 512), diameter=diameter)
+        annotator, times = jaxbind.Annotator(image, auto=False), []
+        large = np.flatnonzero(np.bincount(mask.ravel())[1:] > 100) + 1
+        for cell in np.random.default_rng(0).permutation(large)[:30]:
+            annotator.draw(mask == cell)
+            times.append(timed(annotator.update))
+        print(f"an update of 512² with {mask.max()} cells: {np.median(times[20:]):.2f} s")
 
 
 def pictures() -> None:
