@@ -16,7 +16,7 @@ from jaxbind.metrics import score_labels
 from jaxbind.synthetic import cell_shapes, micrograph, tissue
 from jaxbind.tasks.cells.bases.local import FIGURE_CONDITIONS, figure_examples
 from jaxbind.tasks.cells.grouping.classifier import regress
-from jaxbind.tasks.cells.teaching import closed_form, course, refinement
+from jaxbind.tasks.cells.teaching import closed_form, completion, course, refinement
 from jaxbind.tasks.cells.teaching.labelling import Partial, Whole, labelling_of
 from jaxbind.tasks.cells.teaching.marks import Marks, marks_of
 from jaxbind.tasks.cells.training.loop import Descent
@@ -74,6 +74,17 @@ def test_single_cells_amid_unlabelled_pixels_are_partial_labels_and_a_drawn_part
     single[:4], part[40:] = 0, -1
     assert isinstance(labelling_of([single], partial=False, strokes=False), Partial)
     assert isinstance(labelling_of([part], partial=False, strokes=False), Whole)
+
+
+def test_only_sure_groups_that_no_label_speaks_of_are_adopted():
+    groups = np.zeros((12, 80), int)
+    for number in range(1, 5):
+        groups[2:10, 20 * number - 16 : 20 * number - 8] = number
+    mask = np.select([groups == 1, groups == 2], [1, 0], -1)
+    sure = np.array([True, True, True, False, True])
+    extended = completion.with_sure_cells(mask, mask, groups, sure)
+    assert (extended[:, :60] == mask[:, :60]).all()
+    assert extended[6, 60:76].tolist() == [-1, 0, 0, 0, *[5] * 8, 0, 0, 0, -1]
 
 
 def test_the_fill_around_an_image_is_not_studied():

@@ -4,6 +4,7 @@ Unlike `learn`, this holds no labels back to choose a model by. An accepted outl
 model's own, so the old model would always win on it.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable, Sequence
 
@@ -14,16 +15,8 @@ from jaxbind.tasks.cells.teaching import refinement
 from jaxbind.tasks.cells.teaching.course import Sheet, study
 from jaxbind.tasks.cells.teaching.exams import examine
 from jaxbind.tasks.cells.teaching.labelling import Partial
-from jaxbind.tasks.resampling import nearest
 
 _SECONDS = 55.0  # by default
-
-
-def _completed(guide: CellModel, sheet: Sheet) -> Sheet:
-    labelling, studied = Partial(), study(guide.cell_basis, sheet)
-    (found,) = examine(guide, [studied], labelling).cells()
-    completed = nearest(labelling.complete(studied.described.mask, found), sheet.mask.shape)
-    return sheet._replace(mask=labelling.restore(sheet.mask, completed))
 
 
 def refined(
@@ -37,11 +30,12 @@ def refined(
     filled in by the `guide` at first, and then by that network."""
     deadline = np.inf if steps else time.perf_counter() + _SECONDS
     run = refinement.Refinement(prior, steps or refinement.STEPS, deadline)
-    for until in refinement.GUESS_AT, 1.0:
+    for until in refinement.GUESS_AT, refinement.EXAM_AT, 1.0:
         completed = []
         for sheet in sheets:
             progress(run.progress)
-            completed.append(_completed(guide, sheet))
+            exam = examine(guide, [study(guide.cell_basis, sheet)], Partial())
+            completed += refinement.completed_sheets(exam, Partial())
         run.run(completed, until, lambda _: progress(run.progress))
-        guide = run.model
-    return guide
+        guide = dataclasses.replace(run.model, judge=guide.judge)
+    return run.model

@@ -4,7 +4,7 @@ All is at working scale. What a person drew is never changed.
 """
 
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Bool, Float, Integer
 
 from jaxbind.tasks.cells.bases.base import Mask
 from jaxbind.tasks.cells.grouping.binding import SMALLEST
@@ -15,6 +15,7 @@ from jaxbind.tasks.cells.planes.fill import Region, widened
 _RIM = 2  # px around a cell that are background, unless another cell is there
 _DOUBT = 2  # px around anything that may be a cell, which stay unlabelled
 _SURE = 0.6  # the least self-coupling of sure ground; QCO aims at 1
+_TAKEN = 0.25  # of a group's pixels; if more are labelled, the labels speak for it
 
 
 def _may_be_cell(ground: Float[np.ndarray, "h w"], known: Region) -> Region:
@@ -47,6 +48,21 @@ def around_cells(mask: Mask, found: Groups) -> Mask:
     """`beside_cells`, and all that is clearly background."""
     beside = beside_cells(mask, found)
     return np.where((beside < 0) & ~_may_be_cell(found.ground, mask > 0), 0, beside)
+
+
+def with_sure_cells(
+    mask: Mask, completed: Mask, groups: Mask, sure: Bool[np.ndarray, " groups"]
+) -> Mask:
+    """A `completed` mask, and the `sure` groups with the background around them.
+
+    On a few drawn cells alone a network forgets the others, and begins to break them up. Without
+    their background, or with doubtful groups too, it learns its own mistakes.
+    """
+    labelled = np.bincount(groups[(completed > 0) | (mask == 0)], minlength=len(sure))
+    free = sure & (labelled < _TAKEN * np.bincount(groups.ravel()))
+    adopted = free[groups] & (groups > 0) & (mask < 0) & (completed <= 0)
+    around = widened(adopted, _RIM + 1) & (groups == 0) & (completed < 0)
+    return np.select([adopted, around], [groups + max(completed.max(), 0), 0], completed)
 
 
 def from_strokes(mask: Mask, found: Groups, right: Integer[np.ndarray, " groups"]) -> Mask:

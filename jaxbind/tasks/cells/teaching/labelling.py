@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Integer
+from jaxtyping import Bool, Integer
 
 from jaxbind.tasks.cells.bases.base import Mask
 from jaxbind.tasks.cells.grouping.judging import Groups
@@ -55,6 +55,12 @@ class Labelling(abc.ABC):
         """A mask with whole cells and background, given the cells that a model `found`."""
         return mask
 
+    def extend(
+        self, mask: Mask, completed: Mask, groups: Mask, sure: Bool[np.ndarray, " groups"]
+    ) -> Mask:
+        """What a network learns from beyond that, given the groups that a model is `sure` of."""
+        return completed
+
     def restore(self, mask: Mask, completed: Mask) -> Mask:
         """A mask at full size, given its completion enlarged to that size."""
         return mask
@@ -82,6 +88,11 @@ class Partial(Labelling):
 
     def complete(self, mask: Mask, found: Groups) -> Mask:
         return completion.around_cells(mask, found)
+
+    def extend(
+        self, mask: Mask, completed: Mask, groups: Mask, sure: Bool[np.ndarray, " groups"]
+    ) -> Mask:
+        return completion.with_sure_cells(mask, completed, groups, sure)
 
     def restore(self, mask: Mask, completed: Mask) -> Mask:
         """The drawn cells keep their own, finer outlines."""

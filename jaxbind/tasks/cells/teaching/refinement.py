@@ -11,8 +11,11 @@ import jax
 import numpy as np
 
 from jaxbind.tasks.cells.bases.neural import NeuralBasis
+from jaxbind.tasks.cells.grouping.classifier import Classifier
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.teaching.course import Sheet
+from jaxbind.tasks.cells.teaching.exams import Exam
+from jaxbind.tasks.cells.teaching.labelling import Labelling
 from jaxbind.tasks.cells.training import staining, targets
 from jaxbind.tasks.cells.training.crops import Source, pick
 from jaxbind.tasks.cells.training.loop import Descent, begin, pace
@@ -20,6 +23,8 @@ from jaxbind.tasks.resampling import nearest
 
 STEPS = 400  # by default, unless time runs out first
 GUESS_AT = 0.35  # of the steps, sparse labels are completed anew
+EXAM_AT = 0.75  # and once more; `learn` then compares, and goes on with the held-back labels too
+_SURE = 2.5  # log-odds from which a group counts as labelled
 _LEAST_STEPS = 60  # however slow the machine is
 _COMPILING = 8.0  # s; a first step that takes longer has compiled
 _AFTER_COMPILING = 40.0  # s that are then left, so that a first run is no worse than the next
@@ -28,6 +33,19 @@ RATE = 1.5e-3
 _WARM = 0.03  # of the steps
 _SPREAD = 0.25  # of the logarithm of a crop's scale: other images' cells differ in size
 _FINEST = 2.0  # times the working scale: outlines finer than that teach nothing more
+
+
+def completed_sheets(guide: Exam, labelling: Labelling) -> list[Sheet]:
+    """The exam's sheets at their own resolution, with what its model adds to their labels."""
+    judge, sheets = guide.model.judge, []
+    assert isinstance(judge, Classifier)
+    for (study, groups, _), found in zip(guide.answers, guide.cells(), strict=True):
+        sheet, mask = study.sheet, study.described.mask
+        sure = judge.odds(groups, sheet.diameter) > _SURE
+        completed = labelling.extend(mask, labelling.complete(mask, found), groups.labels, sure)
+        restored = labelling.restore(sheet.mask, nearest(completed, sheet.mask.shape))
+        sheets.append(sheet._replace(mask=restored))
+    return sheets
 
 
 def _source(basis: NeuralBasis, sheet: Sheet) -> Source:

@@ -9,17 +9,14 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells.bases.base import Mask
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.teaching import closed_form, doubts
 from jaxbind.tasks.cells.teaching.course import Sheet, Study, study
 from jaxbind.tasks.cells.teaching.exams import Exam, Part, examine, region
 from jaxbind.tasks.cells.teaching.labelling import Labelling
 from jaxbind.tasks.cells.teaching.priors import Start
-from jaxbind.tasks.cells.teaching.refinement import GUESS_AT, Refinement
-from jaxbind.tasks.resampling import nearest
+from jaxbind.tasks.cells.teaching.refinement import EXAM_AT, GUESS_AT, Refinement, completed_sheets
 
-EXAM_AT = 0.75  # of the refinement's steps; the rest learn from the held-back labels too
 # The lead, in standard errors, that a model needs. Few cells are held back, so chance must not
 # unseat a prior that is known to be good, nor save one that is known to be poor.
 _OVER_TRUSTED = 1.5
@@ -51,18 +48,13 @@ class Teacher:
         self._solving = 0.0  # s
         self.best: CellModel = start.exam.model
 
-    def _completed(self, exam: Exam, part: Part) -> list[Mask]:
-        """The masks of that part, with what the exam's model adds to them."""
-        masks = []
-        for each, found in zip(exam.studies, exam.cells(), strict=True):
-            completed = self._labelling.complete(each.described.mask, found)
-            masks.append(np.where(region(each, part), completed, -1))
-        return masks
-
     def _solved(self, prior: CellModel, studies: list[Study], guide: Exam, part: Part) -> CellModel:
         """`guide` completes the labels."""
-        pairs = zip(studies, self._completed(guide, part), strict=True)
-        described = [each.described._replace(mask=mask) for each, mask in pairs]
+        described = []
+        for each, found in zip(studies, guide.cells(), strict=True):
+            completed = self._labelling.complete(each.described.mask, found)
+            mask = np.where(region(each, part), completed, -1)
+            described.append(each.described._replace(mask=mask))
         return closed_form.solve(prior, described, self._method)
 
     def _solve(self, exam: Exam, guide: Exam | None = None) -> Exam:
@@ -71,12 +63,11 @@ class Teacher:
         return examine(model, exam.studies, self._labelling).with_judge_taught("open")
 
     def _sheets(self, guide: Exam, part: Part) -> list[Sheet]:
-        """What the network learns from, at the labels' own resolution."""
-        sheets = []
-        for each, completed in zip(guide.studies, self._completed(guide, part), strict=True):
-            sheet = each.sheet
-            mask = self._labelling.restore(sheet.mask, nearest(completed, sheet.mask.shape))
-            sheets.append(sheet._replace(mask=np.where(sheet.held & (part == "open"), -1, mask)))
+        """What the network learns from."""
+        sheets = [
+            sheet._replace(mask=np.where(sheet.held & (part == "open"), -1, sheet.mask))
+            for sheet in completed_sheets(guide, self._labelling)
+        ]
         return sheets if self._labelling.guessed else sheets + self._start.course.others
 
     def _studies(self, model: CellModel) -> list[Study]:

@@ -18,8 +18,8 @@ from jaxbind.tasks.cells.teaching.exams import mostly_in
 from jaxbind.tasks.cells.teaching.labelling import Whole
 from jaxbind.tasks.cells.teaching.marks import Marks, marks_of, pooled
 from jaxbind.tasks.cells.teaching.priors import SIZE_ERROR
-from jaxbind.tasks.cells.teaching.refinement import Refinement
-from jaxbind.tasks.cells.teaching.teacher import BAR, EXAM_AT
+from jaxbind.tasks.cells.teaching.refinement import EXAM_AT, Refinement
+from jaxbind.tasks.cells.teaching.teacher import BAR
 from jaxbind.tasks.cells.volumes import closed_form
 from jaxbind.tasks.cells.volumes.course import Mask, Stack, Unit, stretch_of, units_of
 from jaxbind.tasks.cells.volumes.segmenting import (
