@@ -98,6 +98,7 @@ def test_a_lead_needs_many_cells_to_agree():
     base = Marks(np.full(20, 0.7), 0)
     assert Marks(np.full(20, 0.72), 0).lead(base) > 4
     assert base.lead(Marks(np.append(np.full(19, 0.7), 0), 0)) == pytest.approx(1)
+    assert Marks(np.full(20, 0.9), 0).counted().lead(base.counted()) == 0
     assert Marks(base.overlaps, 9).lead(base) == pytest.approx(-3)
 
 

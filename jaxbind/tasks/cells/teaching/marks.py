@@ -32,6 +32,10 @@ class Marks(NamedTuple):
         """AP50 times the matches' mean IoU, so that closer outlines count too."""
         return float(self.overlaps.sum() / max(len(self.overlaps) + self.invented, 1))
 
+    def counted(self) -> "Marks":
+        """With every match as good as any other."""
+        return self._replace(overlaps=1.0 * (self.overlaps > 0))
+
     def lead(self, other: "Marks") -> float:
         """Over other marks on the same cells: the gain in quality, in standard errors."""
         gains, fewer = self.overlaps - other.overlaps, other.invented - self.invented

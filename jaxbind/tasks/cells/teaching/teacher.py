@@ -81,7 +81,11 @@ class Teacher:
         """It takes the lead if it is ahead by so many standard errors."""
         marks = candidate.exam.marks(self._examined)
         self._report(f"{candidate.name:>24}: {self._labelling.summary(marks)}")
-        if marks.lead(self._leader.exam.marks(self._examined)) >= needed:
+        rival = self._leader.exam.marks(self._examined)
+        if self._start.trusted and candidate.refined and not self._leader.refined:
+            # Refining forgets what these images do not show. Closer outlines are not worth that.
+            marks, rival = marks.counted(), rival.counted()
+        if marks.lead(rival) >= needed:
             self._leader, self.best = candidate, candidate.exam.model
 
     def solve(self) -> None:
