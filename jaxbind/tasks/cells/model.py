@@ -46,7 +46,6 @@ KINDS = {
     "neural-mirrored": Kind(MirroredBasis, Classifier, GeneralSizer),
 }
 SHIPPED = "nuclei", "cells"
-_FLAGS = "follows", "unchanged"  # settings that are stored only if they are set
 
 
 class Model(eqx.Module):
@@ -143,7 +142,7 @@ def contents(model: CellModel) -> tuple[Arrays, dict[str, Any]]:
     settings = {key: getattr(model, key) for key in ("diameter", "channel", "inverted")}
     if not model.legacy:
         settings["levelled"] = True
-    settings |= {flag: True for flag in _FLAGS if getattr(model, flag)}
+    settings |= {flag: True for flag in ("follows", "unchanged") if getattr(model, flag)}
     if model.limits:
         settings["limits"] = [list(limit) for limit in model.limits]
     if model.channels:
@@ -176,11 +175,12 @@ def _restore(arrays: Arrays, settings: dict[str, Any]) -> CellModel:
     basis, weights = (storage.restore(arrays, like) for like in eqx.filter_eval_shape(blank))
     return CellModel(
         **weights,
-        **{flag: bool(settings.get(flag)) for flag in _FLAGS},
         diameter=diameter,
         channel=channel,
         channels=channels or None,
         limits=limits,
+        follows=bool(settings.get("follows")),
+        unchanged=bool(settings.get("unchanged")),
         inverted=bool(settings["inverted"]),
         legacy=not settings.get("levelled"),
         cell_basis=basis,
