@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxbind import _threads
 from jaxbind.learning import PairConditions, qco
+from jaxbind.tasks.cells.annotation.edits import renumbered
 from jaxbind.tasks.cells.bases.base import Described, Mask
 from jaxbind.tasks.cells.bases.local import FIGURE_CONDITIONS, figure_examples, pair_examples
 from jaxbind.tasks.cells.bases.neural import NeuralBasis
@@ -52,11 +53,6 @@ def sums_of(basis: NeuralBasis, described: Described) -> Sums:
     return Sums(figure, pairs)
 
 
-def _ranked(mask: Mask) -> Mask:
-    """Numbered without gaps, so that what happens to other cells leaves it as it is."""
-    return np.where(mask > 0, 1 + np.searchsorted(np.unique(mask[mask > 0]), mask), mask)
-
-
 class Block(NamedTuple):
     mask: Mask
     sums: Sums
@@ -67,7 +63,7 @@ def renewed(basis: NeuralBasis, described: Described, before: Sequence[Block]) -
 
     def block(pair: tuple[tiles.Tile, Block | None]) -> Block:
         (window, _), old = pair
-        mask = _ranked(described.mask[window])
+        mask = renumbered(described.mask[window])  # whatever happened to cells elsewhere
         if old is not None and (old.mask == mask).all():
             return old
         part = Described(described.image[:, *window], described.features[window], mask)
