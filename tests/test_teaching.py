@@ -87,6 +87,12 @@ def test_only_sure_groups_that_no_label_speaks_of_are_adopted():
     assert extended[6, 60:76].tolist() == [-1, 0, 0, 0, *[5] * 8, 0, 0, 0, -1]
 
 
+def test_only_partial_labels_have_cells_that_count_as_guessed():
+    mask, restored = np.array([[-1, 3, 0, -1, -1]]), np.array([[4, 3, 0, 7, 0]])
+    assert Partial().added(mask, restored) == (4, 7)
+    assert Whole().added(mask, mask) == ()
+
+
 def test_the_fill_around_an_image_is_not_studied():
     lesson = course.Lesson(np.pad(IMAGE + 5.0 * IMAGE.max(), 60)[None], np.pad(MASK, 60))
     (sheet,) = course.plan(jaxbind.load_model().cell_basis, [lesson], 18.0).studied

@@ -9,7 +9,7 @@ from jaxbind.features.convolution import Conv
 from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells.planes.plane import prepare
 from jaxbind.tasks.cells.training import loop, sizes, targets, through
-from jaxbind.tasks.cells.training.crops import Source
+from jaxbind.tasks.cells.training.crops import Crop, Source
 from jaxbind.tasks.cells.training.staining import restain
 
 IMAGE, MASK = tissue(0, (160, 160))
@@ -39,6 +39,28 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
     assert drawn == [0, 1, 2, 3, 2, 3, 4]
     np.testing.assert_array_equal(resumed.weight, train("b.eqx").weight)
     assert not np.allclose(resumed.weight, start.weight)
+
+
+def test_guessed_cells_weigh_less_but_not_where_they_border_on_a_drawn_one():
+    mask = np.zeros((96, 96), np.int32)
+    mask[30:60, 10:40], mask[30:60, 40:70] = 1, 2
+    trusted, doubted = (
+        targets.targets_of(np.random.default_rng(0), Crop(mask[None], mask, mask >= 0, guessed))
+        for guessed in [(), (2,)]
+    )
+    np.testing.assert_array_equal(doubted.weight[30:60, :43], trusted.weight[30:60, :43])
+    np.testing.assert_allclose(doubted.weight[30:60, 43:70], trusted.weight[30:60, 43:70] / 5, 1e-6)
+    used = trusted.together != 0
+    in_guess = (trusted.ends[:, 1] >= 40).all(0)[used]
+    ratio = doubted.together[used] / trusted.together[used]
+    np.testing.assert_allclose(ratio, np.where(in_guess, 0.2, 1), 1e-6)
+    assert 0 < in_guess.mean() < 1
+
+
+def test_most_crops_are_around_the_one_drawn_cell():
+    source = Source(SOURCE.image, MASK, 20.0, tuple(range(2, MASK.max() + 1)))
+    on_it = np.isclose(source.centres, np.argwhere(MASK == 1).mean(0)).all(1)
+    assert 0.6 < on_it.mean() < 0.75
 
 
 @pytest.mark.parametrize("kind", ["size", "features", "qco", "dynamics"])

@@ -96,7 +96,6 @@ figure, grid = plt.subplots(
     figsize=(max(0.5 + 3 * columns, 6.5), 4.2 * rows),
     height_ratios=[3, 1] * rows,
     layout="constrained",
-    sharex=True,
     squeeze=False,
 )
 print(f"| Set | Untaught | {last} proposed / random | Then refined | Fully drawn (cells) |", end="")
@@ -114,7 +113,8 @@ for place, name in enumerate(names):
         times.plot(range(1, len(run["seconds"]) + 1), run["seconds"], ".", color=colour)
     scores.axhline(full["ap"], color="black", lw=1, label="fully drawn")
     scores.axhline(0.9 * full["ap"], color="black", lw=1, ls=":", label="90% of that")
-    scores.set(title=name, ylabel="held-out AP50", ylim=(0, 1))
+    scores.set(title=name, ylabel="held-out AP50", ylim=(0, 1), xticklabels=[])
+    times.set_xlim(scores.get_xlim())
     times.set(xlabel="corrections", ylabel="update, CPU s", yscale="log", ylim=(0.05, 20))
     cells = [
         name,

@@ -37,6 +37,7 @@ class Sheet(NamedTuple):
     mask: Mask
     held: Bool[np.ndarray, "h w"]  # back, until the models have been compared
     diameter: float
+    guessed: tuple[int, ...] = ()  # the cells that a model added to the drawn ones
 
 
 class Study(NamedTuple):

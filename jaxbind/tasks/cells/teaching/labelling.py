@@ -65,6 +65,10 @@ class Labelling(abc.ABC):
         """A mask at full size, given its completion enlarged to that size."""
         return mask
 
+    def added(self, mask: Mask, restored: Mask) -> tuple[int, ...]:
+        """The cells of a restored mask of which nothing was drawn."""
+        return ()
+
     def summary(self, marks: Marks) -> str:
         return f"AP50 {marks.ap(0.5):.3f}  AP75 {marks.ap(0.75):.3f}"
 
@@ -98,6 +102,9 @@ class Partial(Labelling):
         """The drawn cells keep their own, finer outlines."""
         drawn = np.isin(completed, np.unique(mask[mask > 0]))
         return np.where(mask >= 0, mask, np.where(drawn, 0, completed))
+
+    def added(self, mask: Mask, restored: Mask) -> tuple[int, ...]:
+        return tuple(np.unique(restored[(restored > 0) & (mask < 0)]).tolist())
 
 
 class Strokes(Labelling):

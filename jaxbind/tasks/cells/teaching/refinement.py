@@ -44,14 +44,15 @@ def completed_sheets(guide: Exam, labelling: Labelling) -> list[Sheet]:
         sure = judge.odds(groups, sheet.diameter) > _SURE
         completed = labelling.extend(mask, labelling.complete(mask, found), groups.labels, sure)
         restored = labelling.restore(sheet.mask, nearest(completed, sheet.mask.shape))
-        sheets.append(sheet._replace(mask=restored))
+        sheets.append(sheet._replace(mask=restored, guessed=labelling.added(sheet.mask, restored)))
     return sheets
 
 
 def _source(basis: NeuralBasis, sheet: Sheet) -> Source:
     finer = min(sheet.diameter / basis.diameter, _FINEST)
     image = basis.at_scale(sheet.plane, sheet.diameter, finer)
-    return Source(image, nearest(sheet.mask, image.shape[1:]), basis.diameter * finer)
+    mask = nearest(sheet.mask, image.shape[1:])
+    return Source(image, mask, basis.diameter * finer, sheet.guessed)
 
 
 def _draw(

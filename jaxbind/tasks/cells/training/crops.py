@@ -12,12 +12,14 @@ from jaxbind.tasks.cells.training.staining import Channels, Mask
 
 Stain = Callable[[np.random.Generator, Channels, Mask, float], Channels]
 _OUTSIDE = -2
+_FOR_DRAWN = 2  # crops around a drawn cell for each one around any, where some are guessed
 
 
 class Crop(NamedTuple):
     image: Channels
     mask: Mask
     inside: Bool[np.ndarray, "h w"]  # false on padding
+    guessed: tuple[int, ...]
 
 
 def _centres(mask: Mask) -> Float[np.ndarray, "cells 2"]:
@@ -32,12 +34,21 @@ def _centres(mask: Mask) -> Float[np.ndarray, "cells 2"]:
     return centres[1:].repeat((repeats * (areas > 0))[1:], 0)
 
 
-class Source:
-    """An exposed image with its mask and its cells' diameter, ready to be cropped."""
+def _favouring_drawn(mask: Mask, guessed: tuple[int, ...]) -> Float[np.ndarray, "cells 2"]:
+    """All centres, and those of the drawn cells many times more."""
+    centres, drawn = _centres(mask), _centres(np.where(np.isin(mask, guessed), 0, mask))
+    repeats = round(_FOR_DRAWN * len(centres) / max(len(drawn), 1))
+    return np.concatenate([centres, drawn.repeat(repeats, 0)])
 
-    def __init__(self, image: Channels, mask: Mask, diameter: float):
+
+class Source:
+    """An exposed image with its mask and its cells' diameter, ready to be cropped. The cells
+    whose numbers are in `guessed` are a model's, and not a person's."""
+
+    def __init__(self, image: Channels, mask: Mask, diameter: float, guessed: tuple[int, ...] = ()):
         self.image, self.mask, self.diameter = image, mask.astype(np.int32), diameter
-        self.centres = _centres(self.mask)
+        self.guessed = guessed
+        self.centres = _favouring_drawn(self.mask, guessed) if guessed else _centres(self.mask)
         self._smoothed = antialias(image, WORKING_DIAMETER / diameter)
 
     def _place(self, rng: np.random.Generator, span: float) -> Float[np.ndarray, " 2"]:
@@ -67,7 +78,7 @@ class Source:
         image = self.image if diameter > 2 * WORKING_DIAMETER else self._smoothed
         labels = warp(self.mask, 0, "grid-constant")
         channels = np.stack([warp(channel, 1, "nearest") for channel in image])
-        return Crop(channels, np.maximum(labels, -1), labels != _OUTSIDE)
+        return Crop(channels, np.maximum(labels, -1), labels != _OUTSIDE, self.guessed)
 
 
 def pick(rng: np.random.Generator, sources: Sequence[Source]) -> Source:

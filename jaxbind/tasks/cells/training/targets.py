@@ -18,12 +18,15 @@ from jaxbind.tasks.cells.networks.outputs import (
     FeatureNetwork,
     pair_score,
 )
+from jaxbind.tasks.cells.planes.fill import Region, widened
 from jaxbind.tasks.cells.planes.scaling import WORKING_DIAMETER
 from jaxbind.tasks.cells.training.crops import Crop, Source, Stain
 from jaxbind.tasks.cells.training.staining import Mask
 
 SIDE = 96
 _ACROSS_WEIGHT = 3.0
+_GUESS_WEIGHT = 0.2  # guessed cells outnumber the drawn ones, and hold the model's own mistakes
+_VOUCHED = 3  # px around a drawn cell, in which it vouches for its neighbours
 _PAIRS = 1024  # scored in each crop
 _ANGLES = np.arange(8) * np.pi / 4
 _OFFSETS = np.round(np.multiply.outer([np.sin(_ANGLES), np.cos(_ANGLES)], RADII)).astype(np.int32)
@@ -82,6 +85,14 @@ def _depths(mask: Mask) -> tuple[Float[np.ndarray, "2 h w"], Mask]:
     return np.where(figure, within, 0.5 - outside), grown
 
 
+def _trust(guessed: Region, drawn: Region, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors on the weights of the pixels, and on those of the pairs with these `ends`."""
+    doubted_pixels = guessed & ~widened(drawn, _VOUCHED)
+    rows, columns = np.moveaxis(ends, 1, 0) + max(RADII)
+    doubted_pairs = np.pad(guessed, max(RADII))[rows, columns].all(0)
+    return np.where(doubted_pixels, _GUESS_WEIGHT, 1), np.where(doubted_pairs, _GUESS_WEIGHT, 1)
+
+
 def targets_of(rng: np.random.Generator, crop: Crop) -> Targets:
     labels = np.maximum(crop.mask, 0).ravel()
     areas = np.maximum(np.bincount(labels), 1)
@@ -90,16 +101,18 @@ def targets_of(rng: np.random.Generator, crop: Crop) -> Targets:
     depths, cells = _depths(crop.mask)
     weight = np.where(cells > 0, np.clip(np.sqrt(250 / areas), 0.7, 2.5)[cells], 1.0)
     ends, rings, together = _draw_pairs(rng, cells)
+    guessed = np.isin(cells, crop.guessed)
+    pixel_trust, pair_trust = _trust(guessed, (crop.mask > 0) & ~guessed, ends)
     return Targets(
         image=crop.image.astype(np.float32),
         inside=crop.inside,
         depths=np.clip(depths / DEPTH_UNIT, -1, 1).astype(np.float32),
         cells=cells,
         to_centre=((centres[:, cells] - grid) / CENTRE_UNIT).astype(np.float32),
-        weight=(weight * (crop.mask >= 0)).astype(np.float32),
+        weight=(weight * pixel_trust * (crop.mask >= 0)).astype(np.float32),
         ends=ends,
         rings=rings,
-        together=together,
+        together=(together * pair_trust).astype(np.float32),
     )
 
 
