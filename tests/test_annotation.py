@@ -114,7 +114,7 @@ def test_margins_agree_with_a_loop_over_the_conditions():
     np.testing.assert_allclose(margins.margins(groups)[1:], expected)
 
 
-def test_the_sums_of_two_images_give_the_least_squares_answer():
+def test_the_sums_of_two_images_give_the_least_squares_answer(monkeypatch):
     prior, only_background = jaxbind.load_model(), np.where(wider(MASK) > 0, -1, 0)
     basis, start = prior.cell_basis, np.asarray(prior.pixel_coefficients[0], float)
     labelled = [(prepare(IMAGE), only_background), (prepare(OTHER), wider(OTHER_MASK))]
@@ -134,6 +134,7 @@ def test_the_sums_of_two_images_give_the_least_squares_answer():
     wanted = np.append(-1 - z @ start, np.zeros(len(rows) - len(z)))
     change = np.linalg.lstsq(rows, wanted)[0]
     np.testing.assert_allclose(model.pixel_coefficients[0], start + change, atol=2e-3)
+    monkeypatch.setattr(type(basis), "settings", basis.settings._replace(across=sums._ACROSS))
     pairs = closed_form.solve(prior, described).pair_coefficients
     np.testing.assert_allclose(sums.solve(prior, each, []).pair_coefficients, pairs, atol=2e-3)
 

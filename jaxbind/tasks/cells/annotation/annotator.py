@@ -367,7 +367,7 @@ class Annotator:
         """Train the network itself on the labels so far. QCO then goes on from there.
 
         Args:
-            steps: by default as many of 400 as fit in a minute, and at least 100.
+            steps: by default as many of 400 as fit in a minute, and at least 60.
             progress: is given the share that is done, after each step. If it raises, as on
                 Ctrl-C, the model stays as it was.
         """

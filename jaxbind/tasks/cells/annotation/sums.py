@@ -29,6 +29,7 @@ _SAMPLE = 32  # patches of a sheet that speak for the prior
 _BLOCK = 4 * PATCH  # px; its patches are one call of QCO
 _STEADY_PIXELS = 8000.0  # as many conditions as the prior's answers weigh; a cell has about 400
 _STEADY_PAIRS = 20000.0  # and about 3000
+_ACROSS = 4.0  # the weight of a pair across cells; above `learn`'s, as corrections hold few such
 
 
 class Sums(NamedTuple):
@@ -48,8 +49,7 @@ def sums_of(basis: NeuralBasis, described: Described) -> Sums:
     if (mask > 0).any():
         patches = cut(features[..., : basis.network.outputs], np.where(mask > 0, mask, -1))
         examples = functools.partial(pair_examples, basis.pair_terms())
-        conditions = PairConditions(jnp.array(basis.settings.across))
-        pairs = gather(patches, examples, conditions, 0).moments
+        pairs = gather(patches, examples, PairConditions(jnp.array(_ACROSS)), 0).moments
     return Sums(figure, pairs)
 
 
