@@ -122,10 +122,14 @@ def peers(shapes: list[tuple[int, ...]], ours: float) -> None:
 def folder() -> None:
     segment = "segment", args.data / "images", "--out", work / "out"
     command("the folder, empty cache", *segment)
-    ours = min(command("the folder, filled cache", *segment) for _ in range(2))
+    runs = [partial(command, "the folder, filled cache", *segment)]
     if args.against:
-        earlier = partial(command, "the other checkout", *segment, checkout=args.against)
-        print(f"ours takes {ours / min(earlier() for _ in range(3)):.2f} of its time")
+        runs.append(partial(command, "the other checkout", *segment, checkout=args.against))
+        runs[-1]()  # fills its cache
+    ours, *others = np.median([[run() for run in runs] for _ in range(5)], 0)  # in turns
+    print(f"the folder, median: {ours:.1f} s")
+    for other in others:
+        print(f"the other checkout, median: {other:.1f} s; ours takes {ours / other:.2f} of that")
     labelled = datasets.read(args.data)
     peers([image.shape for image, _ in labelled], ours)
     model, images = jaxbind.load_model(), [prepare(image) for image, _ in labelled]
