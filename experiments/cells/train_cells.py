@@ -67,7 +67,7 @@ def unseen(number: int) -> calibration.Sized:
     """A larger crop, whose scene, if it is simulated, came after the last step."""
     rng = np.random.default_rng([args.seed, number])
     source, stain = sources(rng, 2 * (args.steps + diet.LIVE))
-    image, mask, _ = source.crop(rng, 128, WORKING_DIAMETER * np.exp(rng.normal(0, 0.15)))
+    image, mask, *_ = source.crop(rng, 128, WORKING_DIAMETER * np.exp(rng.normal(0, 0.15)))
     plane = Plane(stain(rng, image, mask, WORKING_DIAMETER), (0.0,), blank=False)
     return plane, mask, WORKING_DIAMETER
 

@@ -28,7 +28,7 @@ def draw_sized(rng: np.random.Generator, source: Source, stain: Stain) -> Sized:
     low, high = (5, 40) if rng.random() < 0.6 else (1.5, 150)
     diameter = float(np.exp(rng.uniform(np.log(low), np.log(high))))
     finer = 1 if diameter > 12 else 2 if diameter > 3 else 4
-    image, mask, inside = source.crop(rng, _CROP * finer, diameter * finer)
+    image, mask, inside, _ = source.crop(rng, _CROP * finer, diameter * finer)
     image = np.stack([block_reduce(channel, finer, np.mean) for channel in image])
     mask, inside = (part[finer // 2 :: finer, finer // 2 :: finer] for part in (mask, inside))
     image = stain(rng, image, mask, diameter if rng.random() < 0.5 else min(diameter, 30))
