@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from jaxbind.tasks.cells.learn import learn
     from jaxbind.tasks.cells.model import Model, load_model
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Annotator",
     "InputError",

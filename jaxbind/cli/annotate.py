@@ -50,7 +50,13 @@ def _annotate(inputs: list[Path], **options: Any) -> int:
 
 
 def add_command(commands: Any) -> None:
-    add = command(commands, _annotate, "teach a model by correcting its cells in napari", "--stack")
+    add = command(
+        commands,
+        _annotate,
+        "teach a model by correcting its cells in napari",
+        "--stack",
+        example="images",
+    )
     add("inputs", type=Path, nargs="*", metavar="INPUT", help="images, or folders of them")
     add("--model", metavar="cells|nuclei|FILE", help="the one to start from (default: cells)")
     add(

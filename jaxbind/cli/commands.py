@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli import annotate, learn
-from jaxbind.cli.shared import command, say
+from jaxbind.cli import annotate, learn, segment
+from jaxbind.cli.shared import BATCH, command, say, segment_files
 
 
 def _demo(out: Path) -> int:
@@ -22,24 +22,12 @@ def _demo(out: Path) -> int:
     return 0
 
 
-def _files(task: Any, out: Path, **options: Any) -> int:
-    outcomes = task.segment_files(out=out, progress=True, report=say, **options)
-    failed = sum(outcome.error is not None for outcome in outcomes)
-    if failed < len(outcomes) or failed > 1:
-        say(f"{len(outcomes) - failed} of {len(outcomes)} done; results are in {out}")
-    return int(failed > 0)
-
-
-def _segment(**options: Any) -> int:
-    return _files(jaxbind, **options)
-
-
 def _textures(**options: Any) -> int:
-    return _files(jaxbind.textures, **options)
+    return segment_files(jaxbind.textures, **options)
 
 
 def _contours(**options: Any) -> int:
-    return _files(jaxbind.contours, **options)
+    return segment_files(jaxbind.contours, **options)
 
 
 def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
@@ -52,7 +40,7 @@ def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
             ink = jaxbind.synthetic.outlines(seed, 120, width=3).max(0)
             jaxbind.plots.write_picture(inputs[0], (255 - 255 * ink).astype("uint8"))
         say(f"no input, so a made-up scene: {inputs[0]}")
-    return _files(jaxbind.drawings, out, inputs=inputs, seed=seed, **options)
+    return segment_files(jaxbind.drawings, out, inputs=inputs, seed=seed, **options)
 
 
 def _score(truth: Path, predicted: Path, as_json: bool, **options: Any) -> int:
@@ -66,10 +54,12 @@ def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
         prog="jaxbind", description="Segment cells, textures, photographs and line drawings."
     )
+    main.add_argument("--version", action="version", version=f"jaxbind {jaxbind.__version__}")
     commands = main.add_subparsers(required=True, metavar="COMMAND")
 
-    batch = "--out", "--channel", "--recursive", "--resume"
-    add = command(commands, _demo, "learn from two simulated images and segment a third")
+    add = command(
+        commands, _demo, "learn from two simulated images and segment a third", example="--out demo"
+    )
     add(
         "--out",
         type=Path,
@@ -80,33 +70,15 @@ def parser() -> argparse.ArgumentParser:
 
     learn.add_command(commands)
     annotate.add_command(commands)
+    segment.add_command(commands)
 
     add = command(
         commands,
-        _segment,
-        "write labels, outlines and a table of cells",
-        *batch,
-        "--stack",
+        _score,
+        "compare predicted labels with true ones",
+        "--unlabelled",
         "--3d",
-        "--z-step",
-    )
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
-    add(
-        "--model",
-        metavar="nuclei|cells|FILE",
-        help="a shipped model, or a file from jaxbind learn (default: nuclei)",
-    )
-    add(
-        "--diameter",
-        type=float,
-        metavar="PX",
-        help="of a typical cell (default: the model's, or estimated)",
-    )
-    add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
-    add("--geojson", action="store_true", help="also write GeoJSON for QuPath")
-
-    add = command(
-        commands, _score, "compare predicted labels with true ones", "--unlabelled", "--3d"
+        example="masks results",
     )
     add("truth", type=Path, metavar="TRUTH", help="a mask, or a folder of them")
     add("predicted", type=Path, metavar="PREDICTED", help="labels, or a folder; paired by name")
@@ -117,7 +89,7 @@ def parser() -> argparse.ArgumentParser:
         (_contours, "part photographs into regions, and write their contours' strength"),
         (_oscillate, "part the overlapping outlines of line drawings, and animate their turns"),
     ):
-        add = command(commands, function, summary, *batch)
+        add = command(commands, function, summary, *BATCH, example="photos --out results")
         some = "*" if function is _oscillate else "+"
         add("inputs", type=Path, nargs=some, metavar="INPUT", help="images, or folders of them")
         add("--model", type=Path, help="learned from Python (default: the shipped one)")

@@ -28,6 +28,7 @@ def add_command(commands: Any) -> None:
         "--unlabelled",
         "--3d",
         "--z-step",
+        example="images masks --out my.model",
     )
     add("images", type=Path, metavar="IMAGES", help="an image, or a folder of them")
     add(

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+BATCH = "--out", "--channel", "--recursive", "--resume"
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--3d": {
         "action": "store_true",
@@ -54,12 +56,30 @@ def say(text: str) -> None:
     tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), sys.stderr)
 
 
+def segment_files(task: Any, out: Path, **options: Any) -> int:
+    """Run a task's `segment_files`, and return the exit status."""
+    outcomes = task.segment_files(out=out, progress=True, report=say, **options)
+    failed = sum(outcome.error is not None for outcome in outcomes)
+    if failed < len(outcomes) or failed > 1:
+        say(f"{len(outcomes) - failed} of {len(outcomes)} done; results are in {out}")
+    return int(failed > 0)
+
+
 def command(
-    commands: Any, function: Callable[..., int], summary: str, *shared: str
+    commands: Any, function: Callable[..., int], summary: str, *shared: str, example: str
 ) -> Callable[..., Any]:
-    """Add the command named as `function`, with the `shared` options. Returns `add_argument`."""
-    name = function.__name__.lstrip("_")
-    own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    """Add the command named as `function`, with the `shared` options. Returns `add_argument`.
+
+    `example` is a typical list of arguments, which ends the command's help.
+    """
+    name = function.__name__.lstrip("_").replace("_", "-")
+    own = commands.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog=f"example: jaxbind {name} {example}",
+        allow_abbrev=False,
+    )
     own.set_defaults(command=function)
     for option in shared:
         own.add_argument(option, **_OPTIONS[option])

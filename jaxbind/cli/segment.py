@@ -1,0 +1,38 @@
+"""`jaxbind segment`."""
+
+from pathlib import Path
+from typing import Any
+
+import jaxbind
+from jaxbind.cli.shared import BATCH, command, segment_files
+
+
+def _segment(**options: Any) -> int:
+    return segment_files(jaxbind, **options)
+
+
+def add_command(commands: Any) -> None:
+    add = command(
+        commands,
+        _segment,
+        "write labels, outlines and a table of cells",
+        *BATCH,
+        "--stack",
+        "--3d",
+        "--z-step",
+        example="images --model my.model --out results",
+    )
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
+    add(
+        "--model",
+        metavar="nuclei|cells|FILE",
+        help="a shipped model, or a file from jaxbind learn (default: nuclei)",
+    )
+    add(
+        "--diameter",
+        type=float,
+        metavar="PX",
+        help="of a typical cell (default: the model's, or estimated)",
+    )
+    add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
+    add("--geojson", action="store_true", help="also write GeoJSON for QuPath")
