@@ -4,18 +4,20 @@ import contextlib
 import dataclasses
 import functools
 import re
+import warnings
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from jaxbind.errors import InputError
-from jaxbind.io import brushes, decoders, regions, texts
+from jaxbind.errors import InputError, InputWarning
+from jaxbind.io import brushes, decoders, regions, surveys, texts
 from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.decoders.plain import is_cellpose
 from jaxbind.io.files import PathLike, note
 from jaxbind.io.listing import (
     MASK_ENDING,
     THUMBNAIL,
+    common_folder,
     files_in,
     find_images,
     is_folder,
@@ -72,7 +74,7 @@ def _only(candidates: list[Path]) -> Path:
     return candidates[0]
 
 
-def _warn_of(paths: list[Path], what: str) -> None:
+def _warn_of(paths: Sequence[Path | Scene], what: str) -> None:
     if paths:
         more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
         note(f"{paths[0]}{more}", f"{what}, so left out")
@@ -89,7 +91,22 @@ def _named_scenes(image: Path) -> dict[str, Scene]:
     return named
 
 
-def pair_with_masks(images: PathLike, masks: PathLike) -> list[tuple[Path | Scene, Path]]:
+def _named_fields(images: list[Path], how: bool | str) -> dict[Path | Scene, list[str]]:
+    """Each field of grouped files, with the names that its mask may have: its own, or a file's."""
+    tell = functools.partial(warnings.warn, category=InputWarning, stacklevel=2)
+    named: dict[Path | Scene, list[str]] = {}
+    for items in surveys.survey(images, common_folder(images), tell, False, how):
+        for item in items:
+            if item.field:
+                named[item.scene] = [item.name, *map(stem, item.scene.files)]
+            else:
+                named[item.given] = [stem(item.given)]
+    return named
+
+
+def pair_with_masks(
+    images: PathLike, masks: PathLike, group_channels: bool | str = False
+) -> list[tuple[Path | Scene, Path]]:
     """Pair `a.tif` with `a.png`, `a_masks.tif` or `a_labels.tif`. Two files always pair."""
     if not Path(images).exists():
         raise InputError(f"{images}: no such file or folder")
@@ -98,21 +115,26 @@ def pair_with_masks(images: PathLike, masks: PathLike) -> list[tuple[Path | Scen
     if not is_folder(Path(images)) and not is_folder(Path(masks)):
         scene = _named_scenes(Path(images)).get(key(_claim(Path(masks))[0]))
         return [(scene or Path(images), Path(masks))]
-    if len(found) == 1 and list(candidates) == ["roiset"]:
-        return [(found[0], _only(candidates["roiset"]))]
+    named = {image: [stem(image)] for image in found}
+    if group_channels:
+        named = _named_fields(found, group_channels)
+    if len(named) == 1 and list(candidates) == ["roiset"]:
+        return [(next(iter(named)), _only(candidates["roiset"]))]
     pairs, alone = [], []
-    for image in found:
-        name = key(stem(image))
-        parts = {name: image} if name in candidates else _named_scenes(image)
-        own = [
-            (part, _only(candidates[name])) for name, part in parts.items() if name in candidates
-        ]
+    for image, names in named.items():
+        parts = {name: image for name in map(key, names) if name in candidates}
+        if not parts and isinstance(image, Path):
+            parts = _named_scenes(image)
+        own = defaultdict(list)
+        for name, part in parts.items():
+            own[part] += candidates.get(name, [])
+        own = [(part, _only(paths)) for part, paths in own.items() if paths]
         pairs += own
         alone += [] if own else [image]
     if not pairs:
         raise InputError(
             f"{masks}: no mask is named like an image in {images}; "
-            f"{found[0].name} needs one such as {stem(found[0])}_masks.tif"
+            f"{found[0].name} needs one such as {next(iter(named.values()))[0]}_masks.tif"
         )
     counts = Counter(mask for _, mask in pairs)
     if shared := [image for image, mask in pairs if counts[mask] > 1]:

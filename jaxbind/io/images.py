@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +10,9 @@ from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
+from jaxbind.io import choices
+from jaxbind.io.axes import doubt_last_axis, with_axes
+from jaxbind.io.choices import Choice
 from jaxbind.io.decoders import decode
 from jaxbind.io.decoders.contents import Decoded, Scene, from_array
 from jaxbind.io.files import PathLike, about, note
@@ -108,7 +110,7 @@ def _intensities(decoded: Decoded) -> tuple[np.ndarray, str]:
     return pixels, axes
 
 
-def _all_channels(decoded: Decoded, name: str, asked: int, stack: bool) -> tuple[Channels, bool]:
+def all_channels(decoded: Decoded, name: str, asked: int, stack: bool) -> tuple[Channels, bool]:
     """Every channel, and whether they might be planes of a stack. `asked` counts those chosen."""
     pixels, axes = _intensities(decoded)
     unnamed = axes.endswith("QYX") and pixels.shape[-3] <= _MOST_UNNAMED_CHANNELS
@@ -166,29 +168,21 @@ def _distinct(whole: Channels, decoded: Decoded) -> list[int]:
     return found or [0]
 
 
-def _listed(whole: Channels, indices: Sequence[int]) -> str:
-    rgb = whole.colour and whole.pixels.shape[-3] >= 3
-    names = dict(enumerate(("red", "green", "blue") if rgb else whole.names))
-    return ", ".join(f"{i} ({names[i]})" if names.get(i) else str(i) for i in indices)
-
-
-def take(whole: Channels, indices: Sequence[int]) -> Channels:
-    """Some of a file's channels, in the order given."""
+def channel_names(whole: Channels) -> tuple[str, ...]:
+    """A name for each channel, by which it can be chosen; empty if it has none."""
     count = whole.pixels.shape[-3]
-    if not indices:
-        raise InputError("no channel is chosen")
-    for index in indices:
-        if not 0 <= index < count:
-            has = "only channel 0" if count == 1 else f"channels 0 to {count - 1}"
-            advice = "set --channel, which counts from 0"
-            if len(indices) > 1:
-                advice = f"the channels {', '.join(map(str, indices))} are needed"
-            raise InputError(f"has {has}, not {index}; {advice}")
+    colours = ("red", "green", "blue") if whole.colour and count >= 3 else ()
+    return (*(colours or whole.names), *[""] * count)[:count]
+
+
+def take(whole: Channels, choice: Choice) -> Channels:
+    """Some of a file's channels, by number or name, in the order given."""
+    count, indices = whole.pixels.shape[-3], choices.positions(choice, channel_names(whole))
     chosen = slice(indices[0], indices[0] + 1) if len(indices) == 1 else list(indices)
     return dataclasses.replace(
         whole,
         pixels=whole.pixels[..., chosen, :, :],
-        channels=tuple(indices) if count > 1 else None,
+        channels=indices if count > 1 else None,
         names=tuple(whole.names[index] for index in indices if whole.names),
         whole=whole,
     )
@@ -196,7 +190,7 @@ def take(whole: Channels, indices: Sequence[int]) -> Channels:
 
 def _as_image(one: Channels) -> Image:
     if one.pixels.shape[-3] > 1:
-        raise InputError("the image has several channels, and one is needed; set --channel")
+        raise InputError("the image has several channels, and one is needed; give --channel one")
     return Image(
         one.pixels[..., 0, :, :],
         one.axes,
@@ -223,22 +217,32 @@ def as_channels(image: Image | Channels) -> Channels:
     )
 
 
+def _with_known_axes(decoded: Decoded, axes: str | None, name: str) -> Decoded:
+    if axes is not None:
+        return with_axes(decoded, axes, name)
+    doubt_last_axis(decoded, name)
+    return decoded
+
+
 def read_image(
     source: Source,
-    channel: int | None = None,
+    channel: Choice | None = None,
     *,
-    default_channel: int | None = None,
+    default_channel: Choice | None = None,
     stack: bool = False,
     scene: int | None = None,
+    axes: str | None = None,
 ) -> Image:
     """Read one channel of an image file or an array.
 
     Args:
         source: a path or an array.
-        channel: counted from 0. Needed only where channels differ.
+        channel: a number from 0, or a name. Needed only where channels differ.
         default_channel: taken where channels differ and `channel` is not given.
         stack: an unnamed leading axis of up to four planes is time or depth, not channels.
         scene: of a file that holds several, counted from 0. By default they are a stack.
+        axes: a letter of "TZCYX" for each of the array's axes, such as "YXC". Needed only where
+            the file does not name them, or names them wrongly.
 
     Raises:
         InputError: if the file cannot be read, or is ambiguous.
@@ -249,32 +253,37 @@ def read_image(
         return _as_image(source)
     decoded, name = load(source, "the image", scene)
     with about(name):
-        whole, unnamed = _all_channels(decoded, name, int(channel is not None), stack)
-        chosen = _distinct(whole, decoded) if channel is None else [channel]
-        if len(chosen) > 1:
-            if default_channel is None:
-                also = ", or pass --stack if they are planes of a stack" if unnamed else ""
-                raise InputError(
-                    f"has channels that differ: {_listed(whole, chosen)}. "
-                    f"Choose one with --channel{also}"
-                )
-            chosen = [default_channel]
-        return _as_image(take(whole, chosen))
+        decoded = _with_known_axes(decoded, axes, name)
+        whole, unnamed = all_channels(decoded, name, int(channel is not None), stack)
+        if channel is not None:
+            return _as_image(take(whole, channel))
+        distinct = _distinct(whole, decoded)
+        if len(distinct) == 1:
+            return _as_image(take(whole, distinct))
+        if default_channel is not None:
+            return _as_image(take(whole, default_channel))
+        also = ", or pass --stack if they are planes of a stack" if unnamed else ""
+        raise InputError(
+            f"has channels that differ: {choices.listed(channel_names(whole), distinct)}. "
+            f"Choose one with --channel{also}"
+        )
 
 
 def read_channels(
-    source: Source, channels: Sequence[int] | None = None, *, stack: bool = False
+    source: Source, channels: Choice | None = None, *, stack: bool = False, axes: str | None = None
 ) -> Channels:
     """Read the `channels` given, or else the first three that differ. See `read_image`."""
     if isinstance(source, Image | Channels):
         return as_channels(source)
+    chosen = choices.as_tuple(channels)
     decoded, name = load(source, "the image")
     with about(name):
-        whole, _ = _all_channels(decoded, name, 0 if channels is None else len(channels), stack)
-        if channels is None:
+        decoded = _with_known_axes(decoded, axes, name)
+        whole, _ = all_channels(decoded, name, len(chosen or ()), stack)
+        if chosen is None:
             distinct = _distinct(whole, decoded)
-            channels, others = distinct[:MOST_CHANNELS], distinct[MOST_CHANNELS:]
+            chosen, others = distinct[:MOST_CHANNELS], distinct[MOST_CHANNELS:]
             if others:
-                taken, left = _listed(whole, channels), _listed(whole, others)
+                taken, left = (choices.listed(channel_names(whole), c) for c in (chosen, others))
                 note(name, f"took the channels {taken}, and left out {left}; see --channel")
-        return take(whole, channels)
+        return take(whole, chosen)

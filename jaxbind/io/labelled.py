@@ -1,12 +1,14 @@
 """Read images together with their masks, from folders, files or arrays."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxbind.errors import InputError
+from jaxbind.io.choices import Choice
 from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.folders import pair_with_masks
@@ -15,6 +17,7 @@ from jaxbind.io.images import (
     Channels,
     Image,
     Source,
+    as_channels,
     read_channels,
     read_image,
     take,
@@ -23,6 +26,7 @@ from jaxbind.io.masks import read_drawn
 from jaxbind.io.results import is_annotation
 
 Sources = Source | Sequence[Source]
+Picture = TypeVar("Picture", Image, Channels)
 
 
 def is_path(source: object) -> bool:
@@ -43,23 +47,51 @@ def pair_up(
     return list(zip(first, second, strict=True))
 
 
-def _labels(index: int, mask: Any, shape: tuple[int, ...], axes: str, **options: Any) -> np.ndarray:
+def _labels(index: int, mask: Any, picture: Channels, **options: Any) -> np.ndarray:
     name = str(mask) if is_path(mask) else f"mask {index}"
-    labels = read_drawn(mask, shape, axes, **options)
-    if not (labels > 0).any() and not is_annotation(mask):
-        advice = "number the cells from 1, with 0 for background"
-        if options["strokes"]:
-            advice = "paint the background with label 1 and the cells with label 2"
-        raise InputError(f"{name}: has no cell; {advice}")
+    labels = read_drawn(mask, picture.shape, picture.axes, **options)
+    if not (labels >= 0).any() and not is_annotation(mask):
+        raise InputError(f"{name}: has no cell; {_advice(options['strokes'])}")
     return labels
+
+
+def _advice(strokes: bool) -> str:
+    if strokes:
+        return "paint the background with label 1 and the cells with label 2"
+    return "number the cells from 1, with 0 for background"
+
+
+def _read_pairs(
+    images: Sources,
+    masks: Sources,
+    read: Callable[[Source], Picture],
+    group_channels: bool | str,
+    **options: Any,
+) -> tuple[list[Picture], list[np.ndarray], list[str]]:
+    """The images, their labels, and what to call each image in a message."""
+    by_name = functools.partial(pair_with_masks, group_channels=group_channels)
+    pairs = pair_up(images, masks, by_name)
+    pictures, labels, names = [], [], []
+    for index, (image, mask) in enumerate(pairs):
+        pictures.append(read(image))
+        labels.append(_labels(index, mask, as_channels(pictures[-1]), **options))
+        names.append(str(image) if is_path(image) or isinstance(image, Scene) else f"image {index}")
+    no_cell = not any((each > 0).any() for each in labels)
+    if no_cell and not all(is_annotation(mask) for _, mask in pairs):
+        first = pairs[0][1] if is_path(pairs[0][1]) else "mask 0"
+        others = ", nor has any other mask" * (len(pairs) > 1)
+        raise InputError(f"{first}: has no cell{others}; {_advice(options['strokes'])}")
+    return pictures, labels, names
 
 
 def read_labelled(
     images: Sources,
     masks: Sources,
     *,
-    channel: int | None = None,
+    channel: Choice | None = None,
     stack: bool = False,
+    axes: str | None = None,
+    group_channels: bool | str = False,
     unlabelled: int | None = None,
     partial: bool = False,
     strokes: bool = False,
@@ -67,15 +99,12 @@ def read_labelled(
 ) -> tuple[list[Image], list[np.ndarray]]:
     """Read two folders or files paired by name, or two lists of paths or arrays.
 
-    The options are those of `read_image` and `read_mask`. Each mask must hold a cell.
+    The options are those of `read_image`, `read_mask` and `segment_files`. A mask may be all
+    background, as long as another holds a cell.
     """
     options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes, "volume": volume}
-    pictures, labels = [], []
-    for index, (image, mask) in enumerate(pair_up(images, masks, pair_with_masks)):
-        picture = read_image(image, channel, stack=stack)
-        pictures.append(picture)
-        labels.append(_labels(index, mask, picture.pixels.shape, picture.axes, **options))
-    return pictures, labels
+    read = functools.partial(read_image, channel=channel, stack=stack, axes=axes)
+    return _read_pairs(images, masks, read, group_channels, stored=axes, **options)[:2]
 
 
 def _alike(pictures: list[Channels], names: list[str]) -> list[Channels]:
@@ -95,8 +124,10 @@ def read_labelled_channels(
     images: Sources,
     masks: Sources,
     *,
-    channels: Sequence[int] | None = None,
+    channels: Choice | None = None,
     stack: bool = False,
+    axes: str | None = None,
+    group_channels: bool | str = False,
     unlabelled: int | None = None,
     partial: bool = False,
     strokes: bool = False,
@@ -104,10 +135,8 @@ def read_labelled_channels(
 ) -> tuple[list[Channels], list[np.ndarray]]:
     """`read_labelled` with `read_channels`. All the images come with equally many channels."""
     options = {"unlabelled": unlabelled, "partial": partial, "strokes": strokes, "volume": volume}
-    pictures, labels, names = [], [], []
-    for index, (image, mask) in enumerate(pair_up(images, masks, pair_with_masks)):
-        picture = read_channels(image, channels, stack=stack)
-        pictures.append(picture)
-        labels.append(_labels(index, mask, picture.shape, picture.axes, **options))
-        names.append(str(image) if is_path(image) or isinstance(image, Scene) else f"image {index}")
-    return _alike(pictures, names), labels
+    read = functools.partial(read_channels, channels=channels, stack=stack, axes=axes)
+    pictures, labels, names = _read_pairs(
+        images, masks, read, group_channels, stored=axes, **options
+    )
+    return pictures if channels is not None else _alike(pictures, names), labels

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from jaxbind.errors import InputError
-from jaxbind.io import decoders
+from jaxbind.io import decoders, namings
 from jaxbind.io.decoders.ngff import is_zarr
 from jaxbind.io.decoders.plain import is_cellpose
 from jaxbind.io.files import PathLike
@@ -59,6 +59,8 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
 def _without_companions(paths: list[Path]) -> list[Path]:
     """Leave out the files of a folder that are named as another's mask, or as results."""
     names = {key(name) for path in paths for name in (stem(path), _long_name(path))}
+    fields = (namings.split(stem(path)) for path in paths if not MASK_ENDING.search(stem(path)))
+    names |= {key(parts.field) for parts in fields if parts}
 
     def is_companion(path: Path) -> bool:
         if (base := _RESULT_ENDING.sub("", stem(path))) != stem(path):

@@ -130,14 +130,24 @@ def _fitted(values: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
     return values.reshape(shape)
 
 
+def _as_its_image(decoded: Decoded, stored: str | None, shape: tuple[int, ...] | None) -> Decoded:
+    """A mask that does not name its axes has those given for its image, if it then fits."""
+    letters = (stored or "").upper().replace("C", "")
+    if len(letters) != decoded.pixels.ndim or set(decoded.axes) & set("TZC"):
+        return decoded
+    named = decoded._replace(axes=letters)
+    return named if arrange(named, "YX")[0].shape == shape else decoded
+
+
 def _values(
-    source: PathLike | ArrayLike, shape: tuple[int, ...] | None, strokes: bool
+    source: PathLike | ArrayLike, shape: tuple[int, ...] | None, strokes: bool, stored: str | None
 ) -> tuple[np.ndarray, str]:
     """The number that the source gives each pixel, and what to call it in a message."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     if path and path.suffix.lower() == brushes.SUFFIX:
         return brushes.read_labeling(path, strokes), str(source)
     decoded, name = load(source, "the mask")
+    decoded = _as_its_image(decoded, stored, shape)
     if decoded.axes.endswith("SYX") and shape == decoded.pixels.shape:
         decoded = decoded._replace(axes=decoded.axes.replace("S", "Q"))
     with about(name):
@@ -155,14 +165,18 @@ def read_drawn(
     strokes: bool,
     volume: bool = False,
     doubt: bool = True,
+    stored: str | None = None,
 ) -> Integer[np.ndarray, "*stack h w"]:
-    """`read_mask` for an image with these `axes`. With `doubt`, common mistakes are refused."""
+    """`read_mask` for an image with these `axes`. With `doubt`, common mistakes are refused.
+
+    `stored` are the axes of the image's array, if its owner gave them.
+    """
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES:
         if strokes:
             raise InputError(f"{source}: holds outlines, not brush strokes; use --partial")
         outlined = regions.read_regions(Path(source), shape, axes, partial)
         return _apart(outlined) if volume else outlined
-    values, name = _values(source, shape, strokes)
+    values, name = _values(source, shape, strokes, stored)
     with about(name):
         values = _whole_numbers(_fitted(values, shape), unlabelled)
         if results.is_annotation(source):

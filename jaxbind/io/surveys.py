@@ -1,12 +1,13 @@
 """From files to the images in them, each once, and with a name for its results."""
 
+import contextlib
 import os
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxbind.io import decoders, listing
+from jaxbind.io import decoders, fields, listing
 from jaxbind.io.decoders.contents import Scene
 
 
@@ -18,6 +19,7 @@ class Item(NamedTuple):
         number: among that file's scenes.
         title: the path of the scene's file within the batch.
         name: its results' path within their folder, without their endings.
+        field: if it is made of a file for each channel; `given` is then the first of them.
     """
 
     given: Path
@@ -25,6 +27,21 @@ class Item(NamedTuple):
     scene: Scene
     title: str = ""
     name: str = ""
+    field: fields.Field | None = None
+
+    @property
+    def named_after(self) -> Path:
+        return self.field.path if self.field else self.scene.path
+
+
+@contextlib.contextmanager
+def opened(item: Item) -> Iterator[list[Scene]]:
+    """The scenes, ready to be read, of the file or files of an item. Its `number` says which."""
+    if item.field:
+        yield [item.scene]
+    else:
+        with decoders.opened(item.given) as scenes:
+            yield scenes
 
 
 def _items(paths: Sequence[Path], report: Callable[[str], object]) -> list[Item]:
@@ -46,23 +63,43 @@ def _items(paths: Sequence[Path], report: Callable[[str], object]) -> list[Item]
     return list(items.values())
 
 
+def _grouped(items: list[Item], how: bool | str, report: Callable[[str], object]) -> list[Item]:
+    """With one item in the place of each field's files."""
+    found = fields.group([fields.Member(*item[:3]) for item in items], how, report)
+    return [
+        Item(each.members[0].given, 0, each.scene, field=each)
+        if isinstance(each, fields.Field)
+        else Item(*each)
+        for each in found
+    ]
+
+
 def survey(
-    paths: Sequence[Path], root: Path, report: Callable[[str], object], mirror: bool
+    paths: Sequence[Path],
+    root: Path,
+    report: Callable[[str], object],
+    mirror: bool,
+    group_channels: bool | str | None = None,
 ) -> list[list[Item]]:
-    """The images, by the file to open. With `mirror`, results lie in folders as the inputs do."""
+    """The images, by the file to open. With `mirror`, results lie in folders as the inputs do.
+
+    `group_channels` is as `fields.group` takes it, or None for a command without that option.
+    """
     items = _items(paths, report)
+    if group_channels is not None:
+        items = _grouped(items, group_channels, report)
     titles = [listing.within(item.scene.path, root) for item in items]
     sharing = defaultdict(list)
     for index, title in enumerate(titles):
         folder = Path(*(part for part in title.parent.parts if part != os.pardir))
         sharing[folder if mirror else Path()].append(index)
     for folder, indices in sharing.items():
-        scenes = [items[index].scene for index in indices]
-        names = listing.result_names([s.path for s in scenes], [s.name for s in scenes])
+        own = [items[index] for index in indices]
+        names = listing.result_names([i.named_after for i in own], [i.scene.name for i in own])
         for index, name in zip(indices, names, strict=True):
             title = titles[index].as_posix()
             items[index] = items[index]._replace(title=title, name=str(folder / name))
     files = defaultdict(list)
     for item in items:
-        files[item.given].append(item)
+        files[item.given, item.scene.name if item.field else ""].append(item)
     return list(files.values())

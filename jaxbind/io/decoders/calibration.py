@@ -1,5 +1,6 @@
 """The sizes and names that a TIFF gives, if it is not OME's."""
 
+import re
 from typing import Any
 
 import tifffile
@@ -9,6 +10,7 @@ from jaxbind.io.files import SIGNATURE
 
 _PRINTERS = 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200  # dpi
 _LARGEST_PIXEL = 250  # µm; a resolution in centimetres that is coarser is a screen's
+_POSITION_LABEL = re.compile(r"[czt]:\d+")  # as Bio-Formats labels planes: "c:1/3 z:2/9 - a.czi"
 
 
 def _is_for_print(per_centimetre: float) -> bool:
@@ -34,6 +36,20 @@ def _metaseries(plane: dict[str, Any]) -> dict[str, Any]:
     return {"pixel_size": both(down, right), "channel_names": (name,)}
 
 
+def _slice_names(described: dict[str, Any]) -> tuple[str, ...]:
+    """ImageJ labels every plane. A label names a channel if that channel's planes agree on it."""
+    labels = described.get("Labels")
+    if not isinstance(labels, list | tuple):
+        return ()
+    lines = [str(label).partition("\n")[0].strip() for label in labels]
+    lines = ["" if _POSITION_LABEL.match(line) else line for line in lines]
+    count = int(described.get("channels", 1))
+    if count == 1:  # the slices may yet be taken for channels
+        return tuple(lines)
+    names = [set(lines[channel::count]) - {""} for channel in range(min(count, len(lines)))]
+    return tuple(own.pop() if len(own) == 1 else "" for own in names)
+
+
 def of(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any]:
     """Fields of `Decoded`, from MetaMorph's description, ImageJ's, or the resolution tags."""
     if tiff.is_metaseries:
@@ -44,4 +60,5 @@ def of(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any]:
         "pixel_size": _pixel_size(page, described if tiff.is_imagej else {}),
         "z_step": microns(described.get("spacing"), depth_unit),
         "frame_interval": seconds(described.get("finterval"), described.get("tunit", "s")),
+        "channel_names": _slice_names(described),
     }

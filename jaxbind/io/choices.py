@@ -1,0 +1,89 @@
+"""Channels as people choose them: by number or by name, one or several."""
+
+import operator
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from jaxbind.errors import InputError
+
+Channel = int | str
+Choice = Channel | Sequence[Channel]
+
+
+def _one(channel: object) -> Channel:
+    if isinstance(channel, str):
+        return channel
+    try:
+        return operator.index(channel)  # type: ignore[arg-type]
+    except TypeError:
+        raise InputError(f"a channel is a number from 0 or a name, not {channel!r}") from None
+
+
+def as_tuple(choice: Choice | None) -> tuple[Channel, ...] | None:
+    """A choice in one form. None leaves it to the reader."""
+    if choice is None:
+        return None
+    several = isinstance(choice, Iterable) and not isinstance(choice, str)
+    if not (channels := tuple(map(_one, choice if several else [choice]))):  # type: ignore[arg-type]
+        raise InputError("no channel is chosen")
+    return channels
+
+
+def listed(names: Sequence[str], indices: Iterable[int]) -> str:
+    """Such as "0 (DAPI), 2"."""
+    known = dict(enumerate(names))
+    return ", ".join(f"{i} ({known[i]})" if known.get(i) else str(i) for i in indices)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def named(name: str, names: Sequence[str]) -> list[int]:
+    """The channels of exactly this name; or else those that have it in another case."""
+    exact = [index for index, own in enumerate(names) if own == name]
+    alike = [index for index, own in enumerate(names) if _folded(own) == _folded(name)]
+    return (exact or alike) if name.strip() else []
+
+
+def _by_number(number: int, names: Sequence[str], among: Sequence[Channel] = ()) -> int:
+    if 0 <= number < len(names):
+        return number
+    if len(found := named(str(number), names)) == 1:  # a wavelength, such as 488
+        return found[0]
+    has = "only channel 0" if len(names) == 1 else f"channels 0 to {len(names) - 1}"
+    advice = "set --channel, which counts from 0"
+    if len(among) > 1:
+        advice = f"the channels {', '.join(map(str, among))} are needed"
+    raise InputError(f"has {has}, not {number}; {advice}")
+
+
+def _by_name(name: str, names: Sequence[str]) -> int:
+    found = named(name, names)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"has several channels named {name!r}: {listed(names, found)}; give --channel a number"
+        )
+    if name.isdecimal():
+        return _by_number(int(name), names)
+    if not any(names):
+        raise InputError(
+            f"does not name its channels, so {name!r} is not found; give --channel a number from 0"
+        )
+    raise InputError(
+        f"has no channel named {name!r}; give --channel one of {listed(names, range(len(names)))}"
+    )
+
+
+def positions(choice: Choice, names: Sequence[str]) -> tuple[int, ...]:
+    """Where the chosen channels are. `names` has one for each channel, empty if it has none."""
+    chosen = as_tuple(choice) or ()
+    found = tuple(
+        _by_name(each, names) if isinstance(each, str) else _by_number(each, names, chosen)
+        for each in chosen
+    )
+    if twice := [index for index in found if found.count(index) > 1]:
+        raise InputError(f"channel {listed(names, twice[:1])} is chosen twice")
+    return found
