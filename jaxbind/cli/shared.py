@@ -1,5 +1,6 @@
 """What the commands share: their voice, and the options that several take."""
 
+import argparse
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -7,16 +8,42 @@ from typing import Any
 
 BATCH = "--out", "--channel", "--recursive", "--resume"
 
+
+class _Channels(argparse.Action):
+    """Gathers `--channel 0,DAPI --channel 3`: one number or name, or a list of several."""
+
+    def __call__(self, parser: Any, options: Any, values: Any, flag: Any = None) -> None:
+        words = [word.strip() for word in values.split(",")]
+        if not all(words):
+            parser.error(f"argument {flag}: needs numbers or names, not {values!r}")
+        earlier = getattr(options, self.dest)
+        chosen = [] if earlier is None else earlier if isinstance(earlier, list) else [earlier]
+        chosen += [int(word) if word.removeprefix("-").isdecimal() else word for word in words]
+        setattr(options, self.dest, chosen if len(chosen) > 1 else chosen[0])
+
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--3d": {
         "action": "store_true",
         "dest": "volume",
         "help": "a stack is a volume, in which each cell has one number",
     },
+    "--axes": {
+        "metavar": "AXES",
+        "help": "the array's axes, where the file does not name them: such as YXC or TZYX",
+    },
     "--channel": {
-        "type": int,
-        "metavar": "C",
-        "help": "the channel to use, counted from 0",
+        "action": _Channels,
+        "metavar": "C[,C...]",
+        "help": "the channels to use, by name or by number from 0",
+    },
+    "--group-channels": {
+        "nargs": "?",
+        "const": True,
+        "default": False,
+        "metavar": "PATTERN",
+        "help": "join a file for each channel into one field, by a common naming such as _w1, "
+        "or by a regular expression for the channel's part of the name",
     },
     "--out": {
         "type": Path,

@@ -29,6 +29,13 @@ def as_tuple(choice: Choice | None) -> tuple[Channel, ...] | None:
     return channels
 
 
+def naming(count: int, names: Sequence[str], colour: bool) -> tuple[str, ...]:
+    """A name for each of `count` channels, by which it can be chosen; empty if it has none."""
+    if colour and count >= 3:
+        return "red", "green", "blue", *[""] * (count - 3)
+    return tuple(names) if len(names) == count else ("",) * count
+
+
 def listed(names: Sequence[str], indices: Iterable[int]) -> str:
     """Such as "0 (DAPI), 2"."""
     known = dict(enumerate(names))
@@ -78,7 +85,7 @@ def _by_name(name: str, names: Sequence[str]) -> int:
 
 
 def positions(choice: Choice, names: Sequence[str]) -> tuple[int, ...]:
-    """Where the chosen channels are. `names` has one for each channel, empty if it has none."""
+    """Where the chosen channels are. `names` are from `naming`."""
     chosen = as_tuple(choice) or ()
     found = tuple(
         _by_name(each, names) if isinstance(each, str) else _by_number(each, names, chosen)

@@ -169,10 +169,7 @@ def _distinct(whole: Channels, decoded: Decoded) -> list[int]:
 
 
 def channel_names(whole: Channels) -> tuple[str, ...]:
-    """A name for each channel, by which it can be chosen; empty if it has none."""
-    count = whole.pixels.shape[-3]
-    colours = ("red", "green", "blue") if whole.colour and count >= 3 else ()
-    return (*(colours or whole.names), *[""] * count)[:count]
+    return choices.naming(whole.pixels.shape[-3], whole.names, whole.colour)
 
 
 def take(whole: Channels, choice: Choice) -> Channels:

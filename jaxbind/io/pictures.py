@@ -5,7 +5,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
-from jaxbind.io.decoders.contents import Scene
+from jaxbind.io import choices
+from jaxbind.io.choices import Choice
+from jaxbind.io.decoders.contents import Decoded, Scene
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.images import arrange, load
 
@@ -27,12 +29,19 @@ def _unit_range(pixels: np.ndarray) -> np.ndarray:
     return np.clip(pixels, 0, 1).astype(np.float32)
 
 
+def _chosen(channel: Choice, decoded: Decoded, count: int, axes: str) -> list[int]:
+    names = choices.naming(count, decoded.channel_names, colour=axes == "YXS")
+    if len(chosen := choices.positions(channel, names)) > 3:
+        raise InputError("a picture has three colours; give --channel at most three")
+    return list(chosen)
+
+
 def read_picture(
-    source: PathLike | ArrayLike | Scene, channel: int | None = None
+    source: PathLike | ArrayLike | Scene, channel: Choice | None = None
 ) -> Float[np.ndarray, "h w 3"]:
     """Read one plane as RGB from 0 to 1. Grey is repeated, and transparency shows a plain ground.
 
-    Two or three channels are taken as colours; `channel` takes one alone.
+    Two or three channels are taken as colours; `channel` chooses them, by number or name.
 
     Raises:
         InputError: if the file cannot be read, is a stack, or has more channels than that.
@@ -48,9 +57,7 @@ def read_picture(
             raise InputError(f"is a stack of shape {decoded.pixels.shape}; save one plane of it")
         count, opacity = pixels.shape[2], None
         if channel is not None:
-            if not 0 <= channel < count:
-                raise InputError(f"has channels 0 to {count - 1}, not {channel}; set --channel")
-            pixels = pixels[..., channel : channel + 1]
+            pixels = pixels[..., _chosen(channel, decoded, count, axes)]
         elif axes == "YXS" and (count == 4 or decoded.alpha):
             alpha, pixels = pixels[..., -1:], pixels[..., :-1]
             opacity = np.nan_to_num(alpha / np.nanmax(alpha)) if np.nanmax(alpha) > 0 else None
