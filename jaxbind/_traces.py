@@ -8,6 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import export
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 from jaxbind.io.files import writing
+
+_LIBRARIES = "jax", "jaxlib", "equinox", "optax", "numpy"  # whose code runs while we trace
 
 
 @functools.cache
@@ -25,7 +28,8 @@ def _circumstances() -> str:
     """What a trace depends on beside its arguments: our code, the libraries and JAX's options."""
     files = ((path, path.stat()) for path in sorted(Path(__file__).parent.rglob("*.py")))
     code = [(path, status.st_size, status.st_mtime_ns) for path, status in files]
-    return repr([code, jax.__version__, eqx.__version__, jax.default_backend(), jax.config.values])
+    versions = [metadata.version(name) for name in _LIBRARIES]
+    return repr([code, versions, jax.default_backend(), jax.config.values])
 
 
 def _mark_used(path: Path) -> None:
@@ -80,7 +84,8 @@ def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         path = Path(folder, f"{function.__name__}-{name}.trace")
         traced = _kept(path, lambda: export.export(jax.jit(flat))(*shapes))
         # Its results are bound to a device, and as arguments would otherwise compile it anew.
-        return jax.jit(traced.call, in_shardings=SingleDeviceSharding(jax.local_devices()[0]))
+        on_first_device = make_single_device_sharding(jax.local_devices()[0])
+        return jax.jit(traced.call, in_shardings=on_first_device)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

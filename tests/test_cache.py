@@ -1,10 +1,13 @@
 import os
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
+import imagecodecs
 import jax
 import numpy as np
+import pytest
 
-from jaxbind import _threads
+from jaxbind import _threads, _traces
 from jaxbind._traces import kept_jit
 from jaxbind.cli import cache
 
@@ -24,6 +27,25 @@ def test_what_was_used_longest_ago_is_pruned(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_own_folder", lambda: tmp_path)
     cache.prune()
     assert set(os.listdir(tmp_path)) == {a, c, "f-2-cache", "mine.trace"}
+
+
+@pytest.mark.parametrize("pack", [zlib.compress, imagecodecs.zstd_encode])
+def test_only_the_damaged_entry_is_removed(tmp_path, monkeypatch, pack):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    packed = pack(bytes(range(200)))
+    (tmp_path / "f-1-cache").write_bytes(packed)
+    (tmp_path / "f-2-cache").write_bytes(packed[:-9])
+    cache.mend("Error reading persistent compilation cache entry for 'f': cut short")
+    assert os.listdir(tmp_path) == ["f-1-cache"]
+
+
+def test_another_optax_traces_anew(tmp_path, monkeypatch):
+    monkeypatch.setenv("_JAXBIND_TRACES", str(tmp_path))
+    monkeypatch.setattr(_traces, "_circumstances", _traces._circumstances.__wrapped__)
+    for version in "1", "1", "2":
+        monkeypatch.setattr(_traces.metadata, "version", {"optax": version}.get)
+        kept_jit(lambda x: x + 1)(np.ones(1, np.float32))
+    assert len(list(tmp_path.glob("*.trace"))) == 2
 
 
 def test_threads_that_meet_a_new_shape_trace_it_once(tmp_path, monkeypatch):

@@ -1,9 +1,11 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 
 from jaxbind import InputError, InputWarning
-from jaxbind.io import folders, listing
+from jaxbind.io import folders, listing, read_image
 
 
 def make(folder, *names):
@@ -49,3 +51,30 @@ def test_images_and_masks_can_share_a_folder(tmp_path):
     assert folders.pair_with_masks(tmp_path, tmp_path) == [
         (tmp_path / "a.tif", tmp_path / "a_masks.tif")
     ]
+
+
+def test_tiffs_under_their_makers_suffixes_are_read_and_other_kinds_named(tmp_path):
+    pixels, lines = np.arange(600, dtype=np.uint16).reshape(20, 30), []
+    names = [f"a.{suffix}" for suffix in ("flex", "ndpi", "qptiff", "scn", "stk", "svs")]
+    for name in names:
+        tifffile.imwrite(tmp_path / name, pixels)
+    found = listing.find_images([make(tmp_path, "b.mrxs", "notes.txt")], lines.append)
+    assert [path.name for path in found] == names
+    assert all((read_image(path).pixels == pixels).all() for path in found)
+    assert lines == [f"{tmp_path}: passed over b.mrxs, of a kind that is not read"]
+
+
+def test_what_cellpose_saves_beside_its_masks_is_left_out(tmp_path):
+    endings = "cp_cellprob", "cp_flows", "flows", "dP_cp_masks", "cp_output_cp_masks", "cp_masks"
+    make(tmp_path, "a.tif", "a_outlines_cp_masks.png", *(f"a_{end}.tif" for end in endings))
+    lines = []
+    assert listing.find_images([tmp_path], lines.append) == [tmp_path / "a.tif"]
+    assert "left out 7 files" in lines[0]
+    (pair,) = folders.pair_with_masks(tmp_path, tmp_path)
+    assert pair[1].name == "a_cp_masks.tif"
+
+
+def test_nuclei_are_a_result_only_beside_our_labels(tmp_path):
+    make(tmp_path, "a.tif", "a_nuclei.tif", "b_nuclei.tif", "b_labels.tif", "b_outlines.png")
+    assert [path.stem for path in listing.find_images([tmp_path])] == ["a", "a_nuclei"]
+    assert "b_nuclei" not in folders.find_masks(tmp_path)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from PIL import Image
 from roifile import ROI_TYPE, ImagejRoi
+from scipy import ndimage
 
 from jaxbind import InputError, InputWarning, io
 from jaxbind.io import read_mask, regions, write_regions
@@ -111,3 +112,11 @@ def test_table_measures_cells_and_keeps_names_as_text(tmp_path, name):
     rows = list(csv.reader((tmp_path / "t.csv").read_text("utf-8-sig").splitlines()))
     assert len(rows) == 4
     assert rows[3][:9] == ["'" + name, "3", "42", "14.5", "23", "230", "42", "7.25", "46"]
+
+
+@pytest.mark.parametrize(("interior", "edge"), [(1, 2), (2, 1), (255, 128)])
+def test_interior_and_edge_classes_give_each_cell_once(interior, edge):
+    inner = ndimage.minimum_filter(CELLS, 3) == ndimage.maximum_filter(CELLS, 3)
+    classes = np.where(CELLS == 0, 0, np.where(inner, interior, edge))
+    with pytest.warns(InputWarning, match="interiors and one around them for their edges"):
+        assert (read_mask(classes) == CELLS).all()

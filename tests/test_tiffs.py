@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps
 
-from jaxbind import InputError, InputWarning
+from jaxbind import InputError, InputWarning, io
 from jaxbind.io import read_image, read_mask, read_picture, surveys, write_labels
 from jaxbind.io.images import read_channels
 
@@ -89,6 +89,11 @@ FROM_METAMORPH = {"software": "MetaSeries", "metadata": None}
             {"resolution": (2, 0.01), "imagej": True, "metadata": {"unit": "um", "yunit": "nm"}},
             (0.1, 0.5),
         ),
+        ({"resolution": (50800, 50800), "imagej": True, "metadata": {"unit": "inch"}}, (0.5, 0.5)),
+        ({"resolution": (72, 72), "imagej": True, "metadata": {"unit": "inch"}}, None),
+        ({"resolution": (50800, 50800), "resolutionunit": 2}, (0.5, 0.5)),
+        ({"resolution": (1200, 1200), "resolutionunit": 2}, None),
+        ({"description": "Aperio Image\n8x8|MPP = 0.4990", "metadata": None}, (0.499, 0.499)),
         ({"description": METASERIES.format("on"), **FROM_METAMORPH}, (0.25, 0.5)),
         ({"description": METASERIES.format("off"), **FROM_METAMORPH}, None),
     ],
@@ -206,3 +211,21 @@ def test_a_smaller_page_is_left_out_with_a_note(tmp_path):
         file.write(GREY, metadata=None)
     with pytest.warns(InputWarning, match="left out 1 smaller"):
         assert (read_image(tmp_path / "a.tif").pixels == GREY).all()
+
+
+def test_imagej_leaves_out_a_spacing_of_one_and_we_an_unknown_one(tmp_path):
+    for unit, step in ("micron", 1), ("pixel", None):
+        metadata = {"axes": "ZYX", "unit": unit}
+        tifffile.imwrite(tmp_path / "a.tif", PLANES, imagej=True, metadata=metadata)
+        assert read_image(tmp_path / "a.tif").z_step == step
+    write_labels(tmp_path / "b.tif", PLANES, io.Image(PLANES, "ZYX", (0.2, 0.2)))
+    assert read_image(tmp_path / "b.tif").z_step is None
+
+
+def test_a_slides_photographs_are_no_scenes(tmp_path):
+    options = {"metadata": None, "description": "Aperio Image\n|MPP = 0.5"}
+    with tifffile.TiffWriter(tmp_path / "a.svs") as file:
+        file.write(GREY, tile=(16, 16), **options)
+        file.write(GREY[::2, ::2], **options)
+        file.write(np.tile(GREY, (2, 3)), subfiletype=9, **options)
+    assert np.array_equal(read_image(tmp_path / "a.svs").pixels, GREY)

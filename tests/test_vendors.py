@@ -22,11 +22,12 @@ CZI_XML = b"""<ImageDocument><Metadata><Scaling><Items>
 <Distance Id="X"><Value>5e-7</Value></Distance><Distance Id="Y"><Value>2.5e-7</Value></Distance>
 <Distance Id="Z"><Value>2e-6</Value></Distance></Items></Scaling><Information><Image><Dimensions>
 <Channels><Channel Name="DAPI"/><Channel Name="GFP"/></Channels>
+<T><Positions><Interval><Increment>1</Increment></Interval></Positions></T>
 <S><Scenes><Scene Index="0" Name="A1"/><Scene Index="1" Name="B2"/></Scenes></S>
 </Dimensions></Image></Information></Metadata></ImageDocument>"""
 
 
-def write_czi(path, zstd=False):
+def write_czi(path, zstd=False, times=(), apart=0):
     """Each plane is a mosaic of two tiles, with a level of a pyramid; the scenes lie far apart."""
 
     def segment(name, data):
@@ -39,7 +40,9 @@ def write_czi(path, zstd=False):
             [(0, plane[:, :5], 1), (3, plane[:, 3:], 1), (0, plane, 2)]
         ):
             stored = pixels[::step, ::step]
-            axes = [(b"X", 900 * scene + left - 40, pixels.shape[1], stored.shape[1])]
+            axes = [
+                (b"X", 900 * scene + left - 40 + apart * (m == 1), pixels.shape[1], stored.shape[1])
+            ]
             axes += [(b"Y", 7, 6, len(stored)), (b"C", c, 1, 1), (b"Z", z, 1, 1)]
             axes += [(b"S", scene, 1, 1), (b"M", m, 1, 1)]
             entry = struct.pack("<2siqii6xi", b"DV", 1, 544 + len(body), 0, 6 * zstd, len(axes))
@@ -50,21 +53,31 @@ def write_czi(path, zstd=False):
             head = struct.pack("<8xq", len(data)) + entry.ljust(240, b"\0")
             body += segment(b"ZISRAWSUBBLOCK", head + data)
             entries.append(entry)
-    header = struct.pack("<i48xqq12x", 1, 544 + len(body), 544).ljust(512, b"\0")
+    attached = 0
+    if times:
+        data = struct.pack(f"<ii{len(times)}d", 8 + 8 * len(times), len(times), *times)
+        entry = struct.pack("<2s10xqi16x8s80s", b"A1", 544 + len(body), 0, b"CZTIMS", b"TimeStamps")
+        body += segment(b"ZISRAWATTACH", struct.pack("<i12x128s112x", len(data), entry) + data)
+        attached = 544 + len(body)
+        body += segment(b"ZISRAWATTDIR", struct.pack("<i252x", 1) + entry)
+    header = struct.pack("<i48xqq4xq", 1, 544 + len(body), 544, attached).ljust(512, b"\0")
     directory = struct.pack("<i124x", len(entries)) + b"".join(entries)
     path.write_bytes(segment(b"ZISRAWFILE", header) + body + segment(b"ZISRAWDIRECTORY", directory))
 
 
-def write_lif(path):
+LIF_AXES = (1, 8, 5e-7, 2), (2, 6, 2.5e-7, 16), (3, 3, -2e-6, 192), (10, 2, 1, 576)
+LIF_DYES = (0, "DAPI", 0), (0, "GFP", 96)  # tag, name and offset
+
+
+def write_lif(path, axes=LIF_AXES, dyes=LIF_DYES, data=DATA):
     """One series, whose stage positions are the scenes."""
     channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="12" Min="0" Max="1" Unit="" '
-        f'NameOfMeasuredQuantity="" LUTName="Red" IsLUTInverted="0" BytesInc="{96 * c}" BitInc="0">'
-        f"<ChannelProperty><Key>DyeName</Key><Value>{name}</Value></ChannelProperty>"
+        f'<ChannelDescription DataType="0" ChannelTag="{tag}" Resolution="12" Min="0" Max="1" '
+        f'Unit="" NameOfMeasuredQuantity="" LUTName="Red" IsLUTInverted="0" BytesInc="{offset}" '
+        f'BitInc="0"><ChannelProperty><Key>DyeName</Key><Value>{name}</Value></ChannelProperty>'
         "</ChannelDescription>"
-        for c, name in enumerate(["DAPI", "GFP"])
+        for tag, name, offset in dyes
     )
-    axes = (1, 8, 5e-7, 2), (2, 6, 2.5e-7, 16), (3, 3, -2e-6, 192), (10, 2, 1, 576)
     dimensions = "".join(
         f'<DimensionDescription DimID="{number}" NumberOfElements="{count}" Origin="0" '
         f'Length="{step * (count - 1)}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
@@ -77,8 +90,8 @@ def write_lif(path):
         '<Memory MemoryBlockID="M"/></Element></Children></Element></LMSDataContainerHeader>'
     )
     header = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
-    block = struct.pack("<IIBQBI", 0x70, 16, 0x2A, DATA.nbytes, 0x2A, 1) + b"M\0"
-    path.write_bytes(header + block + DATA.tobytes())
+    block = struct.pack("<IIBQBI", 0x70, 16, 0x2A, data.nbytes, 0x2A, 1) + b"M\0"
+    path.write_bytes(header + block + data.tobytes())
 
 
 def write_zarr(path, version=3):
@@ -205,3 +218,60 @@ def test_a_zarr_of_pickles_is_never_loaded(tmp_path):
     header.write_text(json.dumps(json.loads(header.read_text()) | {"compressor": {"id": "pickle"}}))
     with pytest.raises(InputError, match="pickles"):
         read_image(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize("scene", [0, 1])
+def test_a_colour_cameras_lif_names_each_colour_rightly(tmp_path, scene):
+    stored = np.uint16([10, 100, 200]) + np.indices((2, 6, 8, 3), np.uint16)[:3].sum(0, np.uint16)
+    axes = (1, 8, 1e-6, 6), (2, 6, 1e-6, 48), (10, 2, 1, 288)
+    write_lif(tmp_path / "a.lif", axes, [(3, "Blue", 0), (2, "Green", 2), (1, "Red", 4)], stored)
+    with decoders.opened(tmp_path / "a.lif") as scenes:
+        image = read_channels(scenes[scene])
+    found = dict(zip(image.names, image.pixels[:, 0, 0] - scene, strict=True))
+    assert found == {"Red": 200, "Green": 100, "Blue": 10}
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        ((5, 22.8, 40.8), 17.9),
+        ((0, 2, 4, 6, 8, 90), 2),  # a pause
+        ((0, 1, 2, 3, 13, 23, 33), None),  # two rates
+        ((0, 0, 0), 1),  # not recorded, so as planned
+    ],
+)
+@pytest.mark.parametrize("kind", ["czi", "nd2", "legacy"])
+def test_the_frames_own_times_outrank_the_plan(tmp_path, monkeypatch, kind, times, expected):
+    class TimeLapse(StandInND2):
+        sizes = {"T": len(times), "P": 2, "Z": 3, "Y": 6, "X": 8}
+        attributes = SimpleNamespace(sequenceCount=6 * len(times))
+        is_legacy, calibrated = kind == "legacy", kind != "legacy"
+        experiment = [
+            SimpleNamespace(type="TimeLoop", parameters=SimpleNamespace(periodMs=1000)),
+            SimpleNamespace(type="ZStackLoop", parameters=SimpleNamespace(stepUm=2.0)),
+            *StandInND2.experiment,
+        ]
+
+        def frame_metadata(self, index):
+            ms = 1000 * times[index // 6] * (index % 6 == 3)  # only the second position's count
+            channel = SimpleNamespace(time=SimpleNamespace(relativeTimeMs=ms))
+            return {"TimeMSec": ms} if self.is_legacy else SimpleNamespace(channels=[channel])
+
+        def asarray(self, _):
+            return np.zeros((len(times), 1, 3, 6, 8), np.uint16)
+
+    monkeypatch.setattr(nd2, "ND2File", TimeLapse)
+    path = tmp_path / "a"
+    write_czi(path, times=times) if kind == "czi" else write_nd2(path)
+    decoded = decoders.decode(path, 1)
+    assert (decoded.frame_interval, decoded.z_step) == pytest.approx((expected, 2))
+
+
+def test_the_labels_of_a_spatialdata_store_are_no_scenes(tmp_path):
+    root = zarr.open_group(tmp_path / "a.zarr", mode="w")
+    for name, pixels in ("images/dapi", DATA[0, 0, 0]), ("labels/cells", DATA[0, 0, 1]):
+        group = root.require_group(name)
+        group.create_array("0", data=pixels)
+        group.attrs["multiscales"] = [{"axes": ["y", "x"], "datasets": [{"path": "0"}]}]
+    assert np.array_equal(read_image(tmp_path / "a.zarr").pixels, DATA[0, 0, 0])
+    assert np.array_equal(read_image(tmp_path / "a.zarr/labels/cells").pixels, DATA[0, 0, 1])

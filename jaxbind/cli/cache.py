@@ -14,6 +14,7 @@ MOST_TRACE_BYTES = 2**26
 MOST_COMPILED_BYTES = 2**30
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 _TRACES = f"*-{64 * '[0-9a-f]'}.trace"  # a user's folder may hold other programs' traces
+_ZSTD = b"\x28\xb5\x2f\xfd"  # begins whatever Zstandard packed
 _ABANDONED = 24 * 3600  # seconds after which a hidden file is no longer being written
 
 
@@ -33,8 +34,12 @@ def use() -> None:
 
 
 def _unpacks(path: Path) -> bool:
-    with contextlib.suppress(OSError, zlib.error):
-        return bool(zlib.decompress(path.read_bytes()))
+    """JAX packs with Zstandard where that is installed, and otherwise with zlib."""
+    import imagecodecs  # only damage should cost this import
+
+    with contextlib.suppress(OSError, zlib.error, imagecodecs.ZstdError):
+        data = path.read_bytes()
+        return bool((imagecodecs.zstd_decode if data[:4] == _ZSTD else zlib.decompress)(data))
     return False
 
 

@@ -20,6 +20,7 @@ from jaxbind.io.listing import (
     common_folder,
     files_in,
     find_images,
+    is_by_product,
     is_folder,
     key,
     result_names,
@@ -50,12 +51,19 @@ def _claim(path: Path) -> tuple[str, int]:
     return base, int(drawn) if base != name else 3 - drawn
 
 
+def _masks_in(folder: Path) -> list[Path]:
+    """Without what Cellpose or jaxbind saved beside an image's labels."""
+    paths = list(filter(_may_be_mask, files_in(folder, _MASK_SUFFIXES)))
+    names = {key(name) for path in paths for name in (stem(path), _claim(path)[0])}
+    return [path for path in paths if not is_by_product(path, names)]
+
+
 def find_masks(given: PathLike, images: Collection[Path] = ()) -> dict[str, list[Path]]:
     """The candidates for each image's mask. Those named as masks outrank the others."""
     given = Path(given)
     if not given.exists():
         raise InputError(f"{given}: no such file or folder")
-    paths = filter(_may_be_mask, files_in(given, _MASK_SUFFIXES)) if is_folder(given) else [given]
+    paths = _masks_in(given) if is_folder(given) else [given]
     taken = {image.resolve() for image in images}
     ranked: dict[str, dict[int, list[Path]]] = defaultdict(lambda: defaultdict(list))
     for path in paths:

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import re
 import zipfile
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Integer
@@ -21,6 +23,7 @@ SUFFIXES = {".geojson", ".json", ".gz"}
 OPENING = f'{{"type": "FeatureCollection", "software": "{SIGNATURE}", "features": ['
 _NO_CELLS = {"root", "tile", "tmaCore", "PathRootObject", "PathTileObject", "TMACoreObject"}
 _DETECTIONS = {"cell", "detection", "PathCellObject", "PathDetectionObject"}
+_NUCLEUS, _CELL = re.compile("(?i)nucle(us|i)"), re.compile("(?i)(whole.?)?cells?|cytoplasm")
 
 
 def is_geojson(path: Path) -> bool:
@@ -58,8 +61,6 @@ def _loops(geometry: dict[str, Any], name: str) -> list[Loop]:
         raise InputError(f"region {name!r} is a {kind}, with no area; outline each cell")
     parts = [geometry["coordinates"]] if kind == "Polygon" else geometry["coordinates"]
     loops = [np.array(ring, float)[:, :2] for part in parts for ring in part if ring]
-    if not all(np.isfinite(loop).all() for loop in loops):
-        raise InputError(f"region {name!r} has a corner that is no number")
     return loops
 
 
@@ -69,35 +70,89 @@ def _kind(feature: dict[str, Any]) -> str:
     return str(properties.get("objectType") or properties.get("object_type") or feature.get("id"))
 
 
-def _outline(feature: dict[str, Any], number: int) -> Outline:
+def _classes(feature: dict[str, Any]) -> list[str]:
+    """An object's class. One that is derived from others has several names."""
+    given = (feature.get("properties") or {}).get("classification") or []
+    if isinstance(given, dict):
+        given = given.get("names") or given.get("name") or []
+    joined = ":".join(map(str, given)) if isinstance(given, list) else str(given)
+    return [name.strip() for name in joined.split(":") if name.strip()]
+
+
+class _Object(NamedTuple):
+    outline: Outline
+    group: str
+    detected: bool
+
+    @property
+    def is_ignored(self) -> bool:
+        """QuPath ignores every class that ends in a star."""
+        return self.outline.holds == "cell" and bool(re.search(r"\*(:|$)", self.group))
+
+    def unlabelled(self) -> "_Object":
+        return self._replace(outline=self.outline._replace(holds="unlabelled"))
+
+
+def _object(feature: dict[str, Any], number: int) -> _Object:
     properties, geometry = feature.get("properties") or {}, feature["geometry"]
     name, plane = str(properties.get("name") or number), geometry.get("plane") or {}
     place = int(plane.get("t", 0)), int(plane.get("z", 0))
-    group = properties.get("classification")
-    group = str(group.get("name") if isinstance(group, dict) else group).lower()
-    outline = Outline(name, _loops(geometry, name), place)
-    if group == "background":
-        return outline._replace(holds="background")
-    return outline._replace(holds="unlabelled") if group == "ignore*" else outline
+    classes, detected = _classes(feature), _kind(feature) in _DETECTIONS
+    outline = polygons.check(Outline(name, _loops(geometry, name), place, is_one=detected))
+    lowered = {each.lower() for each in classes}
+    if lowered & {"background", "background*"}:
+        outline = outline._replace(holds="background")
+    elif "ignore*" in lowered:
+        outline = outline._replace(holds="unlabelled")
+    return _Object(outline, ": ".join(classes), detected)
 
 
-def _frames(outlines: list[Outline], detected: np.ndarray) -> set[int]:
-    """The annotations that were drawn around cells: around a detection, or several small ones."""
-    corners = [np.concatenate(outline.loops) for outline in outlines]
+def _contents(objects: list[_Object]) -> dict[int, np.ndarray]:
+    """For each annotation that was drawn around smaller objects, which those are."""
+    corners = [np.concatenate(each.outline.loops) for each in objects]
     low, high = np.array([c.min(0) for c in corners]), np.array([c.max(0) for c in corners])
-    sizes, places = (high - low).prod(1), np.array([outline.place for outline in outlines])
-    is_cell = np.array([outline.holds == "cell" for outline in outlines])
-    large = sizes > 2 * np.quantile(sizes, 0.5, method="lower")
-    frames = set()
-    for index in np.flatnonzero(is_cell & ~detected & large):
-        boxed = (low >= low[index]) & (high <= high[index]) & (places == places[index])
-        others = np.flatnonzero(boxed.all(1) & is_cell & (sizes < sizes[index]))
+    sizes, places = (high - low).prod(1), np.array([each.outline.place for each in objects])
+    is_cell = np.array([each.outline.holds == "cell" for each in objects])
+    by_left = np.argsort(low[:, 0])
+    lefts, contents = low[by_left, 0], {}
+    for index in np.flatnonzero(is_cell & ~np.array([each.detected for each in objects])):
+        near = by_left[slice(*np.searchsorted(lefts, [low[index, 0], high[index, 0]]))]
+        boxed = (low[near] >= low[index]) & (high[near] <= high[index])
+        same_plane = (places[near] == places[index]).all(1)
+        others = near[boxed.all(1) & same_plane & is_cell[near] & (sizes[near] < sizes[index])]
         points = np.array([corners[other].mean(0) for other in others]).reshape(-1, 2)
-        crossed = sum(measure.points_in_poly(points, loop) for loop in outlines[index].loops)
-        inside = others[crossed % 2 == 1]
-        if len(inside) > 1 or detected[inside].any():
-            frames.add(int(index))
-    return frames
+        loops = objects[index].outline.loops
+        crossed = sum(measure.points_in_poly(points, loop) for loop in loops)
+        if len(inside := others[crossed % 2 == 1]):
+            contents[int(index)] = inside
+    return contents
+
+
+def _nuclei_class(objects: list[_Object]) -> tuple[str, str] | None:
+    """The inner and the outer class, if most objects of the one lie singly in one of the other."""
+    holding: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for index, inside in _contents(objects).items():
+        outer = objects[index]
+        for inner, count in Counter(objects[other].group for other in inside).items():
+            holding[inner, outer.group].append(count)
+    totals = Counter(each.group for each in objects)
+    for (inner, outer), counts in holding.items():
+        is_named = bool(_NUCLEUS.search(inner) and _CELL.fullmatch(outer))
+        singly = len(counts) > max(1, totals[inner] / 2) and np.median(counts) <= 1
+        if is_named or singly and inner not in (outer, "") and not _CELL.fullmatch(inner):
+            return inner, outer
+    return None
+
+
+def _frames(objects: list[_Object]) -> set[int]:
+    """The annotations that were drawn around cells: around a detection, or several small ones."""
+    sizes = [np.ptp(np.concatenate(each.outline.loops), axis=0).prod() for each in objects]
+    large = 2 * np.quantile(sizes, 0.5, method="lower")
+    return {
+        index
+        for index, inside in _contents(objects).items()
+        if sizes[index] > large and (len(inside) > 1 or objects[inside[0]].detected)
+    }
 
 
 def read(path: Path) -> list[Outline]:
@@ -107,14 +162,19 @@ def read(path: Path) -> list[Outline]:
         for feature in _features(texts.read_json(path))
         if feature["geometry"] and _kind(feature) not in _NO_CELLS
     ]
-    outlines = [_outline(feature, number) for number, feature in enumerate(features, 1)]
-    detected = np.array([_kind(feature) in _DETECTIONS for feature in features])
-    if empty := [outline.name for outline in outlines if not outline.loops]:
-        raise InputError(f"region {empty[0]!r} has no corners")
-    frames = _frames(outlines, detected) if outlines else set()
+    objects = [_object(feature, number) for number, feature in enumerate(features, 1)]
+    if ignored := sorted({each.group for each in objects if each.is_ignored}):
+        note(path, f"left out what QuPath ignores too: {', '.join(map(repr, ignored))}")
+        objects = [each for each in objects if not each.is_ignored]
+    if len({each.group for each in objects}) > 1 and (nested := _nuclei_class(objects)):
+        inner, outer = nested
+        note(path, f"left out the class {inner!r}, whose objects lie in those of {outer!r}")
+        # The cells cover their nuclei. One whose cell was not drawn is still no background.
+        objects = [each.unlabelled() if each.group == inner else each for each in objects]
+    frames = _frames(objects) if objects else set()
     if frames:
         note(path, f"left out {len(frames)} of its annotations, drawn around other objects")
-    return [outline for index, outline in enumerate(outlines) if index not in frames]
+    return [each.outline for index, each in enumerate(objects) if index not in frames]
 
 
 def _geometry(cell: np.ndarray, corner: list[int]) -> dict[str, Any]:

@@ -53,6 +53,7 @@ class Channels:
         names: the file's for them, or none.
         colour: whether the file holds them as red, green and blue.
         whole: all the channels that these were taken from, for the table of cells.
+        orientation: the TIFF or EXIF tag by which it was turned upright; 1 if it was not.
     """
 
     pixels: Real[np.ndarray, "*stack channels h w"]
@@ -64,6 +65,7 @@ class Channels:
     names: tuple[str, ...] = ()
     colour: bool = False
     whole: "Channels | None" = dataclasses.field(default=None, repr=False)
+    orientation: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -137,6 +139,7 @@ def all_channels(decoded: Decoded, name: str, asked: int, stack: bool) -> tuple[
         frame_interval=decoded.frame_interval if {"T", "Q"} & set(outer) else None,
         names=decoded.channel_names if len(decoded.channel_names) == count else (),
         colour=axes[len(outer) :] == "SYX",
+        orientation=decoded.orientation,
     )
     return whole, unnamed
 

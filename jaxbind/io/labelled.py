@@ -49,7 +49,8 @@ def pair_up(
 
 def _labels(index: int, mask: Any, picture: Channels, **options: Any) -> np.ndarray:
     name = str(mask) if is_path(mask) else f"mask {index}"
-    labels = read_drawn(mask, picture.shape, picture.axes, **options)
+    orientation = (picture.whole or picture).orientation
+    labels = read_drawn(mask, picture.shape, picture.axes, orientation=orientation, **options)
     if not (labels >= 0).any() and not is_annotation(mask):
         raise InputError(f"{name}: has no cell; {_advice(options['strokes'])}")
     return labels

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from jaxbind.errors import InputError
@@ -14,7 +14,9 @@ from jaxbind.io.decoders.plain import is_cellpose
 from jaxbind.io.files import PathLike
 
 MASK_ENDING = re.compile(r"[_\-. ](cp_masks|masks?|labels?|rois|roiset)$", re.IGNORECASE)
+_CELLPOSE_ENDING = re.compile(r"_((cp_)?(flows|cellprob|dP|outlines)|cp_output)(_cp_masks)?$")
 _RESULT_ENDING = re.compile(r"_(labels|outlines|edges|turns)$")
+_FURTHER_ENDING = re.compile(r"_(nuclei|tracked|tracks)$")
 THUMBNAIL = re.compile(r"_thumb(nail)?([0-9a-f-]{36})?(_[st]\d+)*$", re.IGNORECASE)
 _LONGEST_SCENE_NAME = 60
 
@@ -56,6 +58,18 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
             yield from _walk(below, seen)
 
 
+def is_by_product(path: Path, names: Container[str]) -> bool:
+    """Whether Cellpose or jaxbind saved it beside an image's labels. `names` are the folder's keys.
+
+    Users name their own images `a_nuclei.tif` too, so ours is known by the results beside it.
+    """
+    name = stem(path)
+    if (base := _CELLPOSE_ENDING.sub("", name)) != name:
+        return key(base) in names
+    base = _FURTHER_ENDING.sub("", name)
+    return base != name and all(key(base) + end in names for end in ("_labels", "_outlines"))
+
+
 def _without_companions(paths: list[Path]) -> list[Path]:
     """Leave out the files of a folder that are named as another's mask, or as results."""
     names = {key(name) for path in paths for name in (stem(path), _long_name(path))}
@@ -63,6 +77,8 @@ def _without_companions(paths: list[Path]) -> list[Path]:
     names |= {key(parts.field) for parts in fields if parts}
 
     def is_companion(path: Path) -> bool:
+        if is_by_product(path, names):
+            return True
         if (base := _RESULT_ENDING.sub("", stem(path))) != stem(path):
             return key(base) in names or {key(base) + "_labels", key(base) + "_outlines"} <= names
         base = path.stem[: -len("_seg")] if is_cellpose(path) else MASK_ENDING.sub("", base)
@@ -72,12 +88,16 @@ def _without_companions(paths: list[Path]) -> list[Path]:
 
 
 def _images_in(folder: Path, report: Report, recursive: bool, out: Path | None) -> list[Path]:
-    images, left = [], []
+    images, left, unread = [], [], []
     for each in _walk(folder, set()) if recursive else [folder]:
         listed = files_in(each, decoders.SUFFIXES | decoders.UNREAD_SUFFIXES)
         kept = _without_companions(listed)
         images += kept
         left += set(listed) - set(kept)
+        unread += filter(Path.is_file, files_in(each, decoders.OTHER_SUFFIXES))
+    if unread:
+        more = f" and {len(unread) - 1} more" * (len(unread) > 1)
+        report(f"{folder}: passed over {unread[0].name}{more}, of a kind that is not read")
     if left:
         pickles = ", Cellpose's _seg.npy among them" * any(map(is_cellpose, left))
         files = "1 file" if len(left) == 1 else f"{len(left)} files"

@@ -6,15 +6,12 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Integer
 from numpy.typing import ArrayLike
-from skimage import measure
 
 from jaxbind.errors import InputError
-from jaxbind.io import brushes, mistakes, regions, results
+from jaxbind.io import brushes, mistakes, pieces, regions, results
 from jaxbind.io.decoders.contents import JPEG_NOISE, Decoded
 from jaxbind.io.files import PathLike, about, note
 from jaxbind.io.images import arrange, load
-
-_FRAGMENT = 0.3  # of the median cell's area; a smaller piece is no cell of its own
 
 
 def _indices(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
@@ -56,28 +53,6 @@ def _numbers(decoded: Decoded, strokes: bool) -> np.ndarray:
     return np.where(black if black.any() else numbers == colours[areas.argmax()], 0, numbers + 1)
 
 
-def _split(plane: np.ndarray, binary: bool) -> tuple[np.ndarray, int]:
-    """Number the separate cells that share a number, and count how many that adds.
-
-    A small detached piece stays with the largest piece of its number.
-    """
-    cells = np.maximum(plane, 0)
-    pieces = np.asarray(measure.label(cells, connectivity=1 if binary else cells.ndim))
-    areas = np.bincount(pieces.ravel())
-    number = np.zeros(len(areas), np.int64)
-    number[pieces] = cells
-    order = np.lexsort((areas, number))
-    largest = order[np.searchsorted(number[order], number, "right") - 1]
-    typical = np.median(areas[np.unique(largest[1:])]) if len(areas) > 1 else 0
-    # Where a number is plainly reused, as in a mask of few colours, smaller pieces are cells too.
-    reused = np.bincount(largest)[largest] > 3
-    own = binary | (areas >= np.where(reused, 0.05, _FRAGMENT) * typical)
-    target = np.where(own, np.arange(len(areas)), largest)
-    kept = np.unique(target)
-    renumbered = np.searchsorted(kept, target)[pieces]
-    return np.where(plane < 0, -1, renumbered).astype(np.int32), len(kept) - len(np.unique(number))
-
-
 def _whole_numbers(values: np.ndarray, unlabelled: int | None) -> np.ndarray:
     if values.dtype.kind == "f":
         values = np.where(np.isnan(values), -1, values)
@@ -92,6 +67,21 @@ def _whole_numbers(values: np.ndarray, unlabelled: int | None) -> np.ndarray:
     return values
 
 
+def _units(values: np.ndarray, volume: bool) -> np.ndarray:
+    """The planes or the volumes, each of which numbers its cells from 1."""
+    return values.reshape(-1, *values.shape[-3 if volume else -2 :])
+
+
+def _grown(values: np.ndarray, interior: int, edge: int, name: str, volume: bool) -> np.ndarray:
+    note(
+        name,
+        "holds two classes, one for the cells' interiors and one around them for their edges; "
+        "each interior with its share of the edge is taken for one cell",
+    )
+    cells = [pieces.grow(each, interior, edge) for each in _units(values, volume)]
+    return np.stack(cells).reshape(values.shape)
+
+
 def _cells(values: np.ndarray, name: str, volume: bool) -> np.ndarray:
     levels = np.unique(values[values > 0])
     if len(levels) and (values > 0).all():
@@ -100,8 +90,7 @@ def _cells(values: np.ndarray, name: str, volume: bool) -> np.ndarray:
                 f"has the values {levels[0]} and {levels[1]} and no 0; set the background to 0"
             )
         note(name, "no pixel is 0, so none is background")
-    each = values.reshape(-1, *values.shape[-3 if volume else -2 :])
-    planes = [_split(plane, len(levels) == 1) for plane in each]
+    planes = [pieces.split(plane, len(levels) == 1) for plane in _units(values, volume)]
     cells = np.stack([plane for plane, _ in planes]).reshape(values.shape)
     added = sum(count for _, count in planes)
     if len(levels) == 1 and added:
@@ -166,15 +155,17 @@ def read_drawn(
     volume: bool = False,
     doubt: bool = True,
     stored: str | None = None,
+    orientation: int = 1,
 ) -> Integer[np.ndarray, "*stack h w"]:
     """`read_mask` for an image with these `axes`. With `doubt`, common mistakes are refused.
 
-    `stored` are the axes of the image's array, if its owner gave them.
+    `stored` are the axes of the image's array, if its owner gave them. `orientation` is the tag
+    by which the image was turned upright.
     """
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES:
         if strokes:
             raise InputError(f"{source}: holds outlines, not brush strokes; use --partial")
-        outlined = regions.read_regions(Path(source), shape, axes, partial)
+        outlined = regions.read_regions(Path(source), shape, axes, partial, orientation)
         return _apart(outlined) if volume else outlined
     values, name = _values(source, shape, strokes, stored)
     with about(name):
@@ -183,11 +174,12 @@ def read_drawn(
             return _apart(values) if volume else values.astype(np.int32)
         if strokes:
             return brushes.as_labels(values)
-        if doubt:
+        classes = pieces.interior_and_edge(values) if doubt else None
+        if doubt and not classes:
             mistakes.check(values, name)
         if volume and values.ndim < 3:
             raise InputError("is a single plane, and --3d needs a stack")
-        cells = _cells(values, name, volume)
+        cells = _grown(values, *classes, name, volume) if classes else _cells(values, name, volume)
     return np.where(cells == 0, -1, cells) if partial else cells
 
 

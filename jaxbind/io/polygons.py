@@ -9,18 +9,27 @@ from jaxtyping import Bool, Float, Integer
 from scipy import ndimage
 
 from jaxbind.errors import InputError
+from jaxbind.io import pieces
+from jaxbind.io.files import note
 
 Loop = Float[np.ndarray, "corners 2"]  # x and y, counted from the top left pixel's corner
 Place = int | tuple[int, int] | None  # a page of the stack, or a time and a depth; from 0
 
 
 class Outline(NamedTuple):
-    """A region as it was drawn. A loop inside another is a hole."""
+    """A region as it was drawn. A loop inside another is a hole.
+
+    Attributes:
+        on_pixels: its corners are the centres of pixels that belong to it.
+        is_one: its pieces are known to be one cell, as a program found it.
+    """
 
     name: str
     loops: list[Loop]
     place: Place
     holds: Literal["cell", "background", "unlabelled"] = "cell"
+    on_pixels: bool = False
+    is_one: bool = False
 
 
 def usual_axes(dimensions: int) -> str:
@@ -60,10 +69,20 @@ def _index(outline: Outline, stack: tuple[int, ...], axes: str) -> tuple[int, ..
     )
 
 
-def _fill(plane: np.ndarray, loops: list[Loop], number: int) -> bool:
-    """Number the pixels whose centres are inside, by the even-odd rule. False if there is none."""
+def check(outline: Outline) -> Outline:
+    """Refuse one that cannot be filled."""
+    if not sum(map(len, outline.loops)):
+        raise InputError(f"region {outline.name!r} has no corners")
+    if not all((np.abs(loop) < 1e9).all() for loop in outline.loops):
+        raise InputError(f"region {outline.name!r} has a corner that is no number, or far away")
+    return outline
+
+
+def _covered(outline: Outline, shape: tuple[int, ...]) -> tuple[tuple[slice, slice], np.ndarray]:
+    """A box in the plane, and its pixels whose centres are inside by the even-odd rule."""
+    loops = outline.loops
     start, end = np.concatenate(loops), np.concatenate([np.roll(loop, -1, 0) for loop in loops])
-    limit = plane.shape[::-1]
+    limit = shape[::-1]
     left, top = np.clip(np.floor(start.min(0)), 0, limit).astype(int)
     right, bottom = np.clip(np.ceil(start.max(0)), 0, limit).astype(int)
     crossings = np.zeros((bottom - top, right - left + 1), int)
@@ -73,12 +92,21 @@ def _fill(plane: np.ndarray, loops: list[Loop], number: int) -> bool:
         x = np.floor(x0 + (row + 0.5 - y0) * (x1 - x0) / (y1 - y0) + 0.5)
         np.add.at(crossings[row - top], np.clip(x - left, 0, right - left).astype(int), 1)
     inside = crossings.cumsum(1)[:, :-1] % 2 == 1
-    plane[top:bottom, left:right][inside] = number
-    return bool(inside.any())
+    if outline.on_pixels:
+        x, y = start[((start >= 0) & (start < limit)).all(1)].astype(int).T
+        inside[y - top, x - left] = True
+    if not inside.any():
+        size = " x ".join(map(str, shape))
+        raise InputError(f"region {outline.name!r} covers no pixel of an image of {size}")
+    return (slice(top, bottom), slice(left, right)), inside
 
 
 def paint(
-    outlines: Sequence[Outline], shape: tuple[int, ...], axes: str | None, undrawn: int
+    outlines: Sequence[Outline],
+    shape: tuple[int, ...],
+    axes: str | None,
+    undrawn: int,
+    name: object,
 ) -> Integer[np.ndarray, "*stack h w"]:
     """Number the cells from 1 in each plane. Later ones cover earlier ones, and cells all else."""
     labels, counts, stack = np.full(shape, undrawn, np.int32), Counter(), tuple(shape[:-2])
@@ -86,13 +114,22 @@ def paint(
     if flat and len({each.place for each in outlines if isinstance(each.place, tuple)}) > 1:
         raise InputError("the regions lie on several planes of a stack, but the image is one plane")
     axes = axes or usual_axes(len(shape))
+    in_pieces, nested = defaultdict(list), 0
     for outline in sorted(outlines, key=lambda outline: outline.holds == "cell"):
         index = (0,) * len(stack) if flat else _index(outline, stack, axes)
         counts[index] += outline.holds == "cell"
         number = {"cell": counts[index], "background": 0, "unlabelled": -1}[outline.holds]
-        if not _fill(labels[index], outline.loops, number):
-            size = " x ".join(map(str, shape[-2:]))
-            raise InputError(f"region {outline.name!r} covers no pixel of an image of {size}")
+        box, inside = _covered(outline, shape[-2:])
+        below = labels[index][box][inside]
+        nested += 0 < below.min() == below.max()
+        labels[index][box][inside] = number
+        if number > 0 and len(outline.loops) > 1 and not outline.is_one:
+            in_pieces[index].append(number)
+    nested += sum(count - np.count_nonzero(np.unique(labels[i]) > 0) for i, count in counts.items())
+    if nested > 1:
+        note(name, f"{nested} regions lie wholly inside others; if they are nuclei, remove them")
+    if added := sum(pieces.split_some(labels[i], numbers) for i, numbers in in_pieces.items()):
+        note(name, f"separate cells share a region; {added} of them got their own number")
     return labels
 
 

@@ -9,40 +9,17 @@ from jaxtyping import Integer
 from roifile import ROI_TYPE, ImagejRoi
 
 from jaxbind.errors import InputError
-from jaxbind.io import geojson, polygons
+from jaxbind.io import geojson, imagej, polygons
+from jaxbind.io.decoders.contents import Decoded, upright
 from jaxbind.io.files import SIGNATURE, PathLike, note, reading, writing
+from jaxbind.io.imagej import CLOSE, LINE, MOVE
 from jaxbind.io.images import Channels, Image, as_channels
 from jaxbind.io.polygons import Loop, Outline
 
 SUFFIXES = {".roi", ".zip"} | geojson.SUFFIXES
 MOST_ARCHIVE_BYTES = 2**30
 MOST_REGIONS = 1_000_000
-_WITH_AREA = {ROI_TYPE.POLYGON, ROI_TYPE.RECT, ROI_TYPE.OVAL, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED}
-_MOVE, _LINE, _CLOSE = 0, 1, 4  # the steps of a composite region's path
-
-
-def _loops(roi: ImagejRoi) -> list[Loop]:
-    if roi.roitype not in _WITH_AREA:
-        raise InputError(
-            f"region {roi.name!r} is a {roi.roitype.name.lower()}, with no area; outline each cell"
-        )
-    if roi.composite or roi.roitype not in (ROI_TYPE.RECT, ROI_TYPE.OVAL):
-        return [np.asarray(loop, float) for loop in roi.coordinates(multi=True)]
-    corner, size = (
-        np.array([roi.left, roi.top]),
-        np.array([roi.right - roi.left, roi.bottom - roi.top]),
-    )
-    if roi.subpixelrect:
-        corner, size = np.array([roi.xd, roi.yd]), np.array([roi.widthd, roi.heightd])
-    # An oval is a rectangle whose corners are rounded all the way.
-    radius = (
-        size / 2
-        if roi.roitype == ROI_TYPE.OVAL
-        else np.minimum(roi.rounded_rect_arc_size, size) / 2
-    )
-    angles = (np.arange(720) + 0.5) * np.pi / 360
-    circle = np.stack([np.cos(angles), np.sin(angles)], 1)
-    return [corner + size / 2 + np.sign(circle) * (size / 2 - radius) + radius * circle]
+_MOST_IN_16_BITS = 2**15 - 1  # of a plain region's coordinates; a composite one has floats
 
 
 def _unpack(path: Path) -> list[ImagejRoi]:
@@ -61,42 +38,74 @@ def _unpack(path: Path) -> list[ImagejRoi]:
         return [ImagejRoi.frombytes(archive.read(entry)) for entry in rois]
 
 
-def _outline(roi: ImagejRoi) -> Outline:
+def _outline(roi: ImagejRoi, ours: bool) -> Outline:
     """ImageJ counts from 1, and gives 0 for what it does not know."""
     place = None
     if roi.t_position or roi.z_position:
         place = max(roi.t_position - 1, 0), max(roi.z_position - 1, 0)
     elif roi.position:
         place = roi.position - 1
-    return Outline(roi.name, _loops(roi), place)
+    on_pixels = imagej.is_pixel_chain(roi)
+    loops = [loop + 0.5 * on_pixels for loop in imagej.loops(roi)]
+    return polygons.check(Outline(roi.name, loops, place, on_pixels=on_pixels, is_one=ours))
+
+
+def _is_ours(path: Path) -> bool:
+    if path.suffix.lower() != ".zip":
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return archive.comment.startswith(SIGNATURE.encode())
+
+
+def _read_imagej(path: Path, shape: tuple[int, ...]) -> list[Outline]:
+    rois, ours = _unpack(path), _is_ours(path)
+    outlines = [_outline(roi, ours) for roi in rois]
+    if any(outline.on_pixels for outline in outlines):
+        note(path, "its points are pixels' centres, as Cellpose saves them, so those are included")
+    if max(shape[-2:]) > 2**16 and not ours:
+        note(path, "ImageJ's regions lose their place beyond 65,535 pixels; check them")
+    return outlines
 
 
 def read_regions(
-    path: Path, shape: tuple[int, ...] | None, axes: str | None = None, partial: bool = False
+    path: Path,
+    shape: tuple[int, ...] | None,
+    axes: str | None = None,
+    partial: bool = False,
+    orientation: int = 1,
 ) -> Integer[np.ndarray, "*stack h w"]:
-    """Each region as one cell. Where two overlap, the later one wins."""
+    """Each region as one cell. Where two overlap, the later one wins.
+
+    ImageJ ignores an image's `orientation` tag, so regions drawn there are turned as it was.
+    """
     is_geojson = geojson.is_geojson(path)
     with reading(path, "GeoJSON" if is_geojson else "ImageJ regions"):
-        outlines = geojson.read(path) if is_geojson else [_outline(roi) for roi in _unpack(path)]
+        outlines = geojson.read(path) if is_geojson else _read_imagej(path, shape or (0,))
         if shape is None:
             raise InputError(
                 "regions do not give the image's size; pair them with an image or a mask"
             )
         if len(shape) == 2 and len({o.place for o in outlines if isinstance(o.place, int)}) > 1:
             note(path, "its regions were drawn on several slices or channels; all are taken")
-        return polygons.paint(outlines, shape, axes, -1 if partial else 0)
+        if orientation > 1 and is_geojson:
+            note(path, "its image was turned upright by its orientation tag, and these were not")
+        turn = 1 if is_geojson or _is_ours(path) else orientation
+        drawn_on = (*shape[:-2], shape[-1], shape[-2]) if turn > 4 else shape
+        labels = polygons.paint(outlines, drawn_on, axes, -1 if partial else 0, path)
+        return upright(Decoded(labels, polygons.usual_axes(labels.ndim)), turn).pixels
 
 
 def _region(loops: list[Loop], name: str) -> ImagejRoi:
     corners = np.concatenate(loops)
     roi = ImagejRoi(name=name)
-    (roi.left, roi.top), (roi.right, roi.bottom) = corners.min(0).tolist(), corners.max(0).tolist()
-    if len(loops) == 1:
+    bounds = np.minimum([corners.min(0), corners.max(0)], _MOST_IN_16_BITS)
+    (roi.left, roi.top), (roi.right, roi.bottom) = bounds.tolist()
+    if len(loops) == 1 and corners.max() <= _MOST_IN_16_BITS:
         roi.roitype, roi.n_coordinates = ROI_TYPE.TRACED, len(corners)
         roi.integer_coordinates = (corners - corners.min(0)).astype(np.int32)
     else:
         steps = (
-            [_MOVE, *loop[0], *itertools.chain(*((_LINE, *xy) for xy in loop[1:])), _CLOSE]
+            [MOVE, *loop[0], *itertools.chain(*((LINE, *xy) for xy in loop[1:])), CLOSE]
             for loop in loops
         )
         roi.roitype, roi.multi_coordinates = (
@@ -129,6 +138,12 @@ def write_regions(
     `like` gives a stack's axes and channel. Without it, two stack axes are time and depth.
     """
     image = as_channels(like or Image(labels, polygons.usual_axes(labels.ndim)))
+    if (image.whole or image).orientation > 1:
+        note(
+            "regions for ImageJ",
+            "their image was turned upright by its orientation tag, which ImageJ ignores; "
+            "open them on the labels, or turn the image there",
+        )
     with writing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.comment = SIGNATURE.encode()
         for page, index in enumerate(np.ndindex(labels.shape[:-2]), 1):

@@ -15,9 +15,13 @@ from jaxbind.io.files import about, check_size, explaining, note, reading
 
 SUFFIXES = {".tif", ".tiff", ".btf", ".tf2", ".tf8", ".png", ".jpg", ".jpeg", ".npy"}
 SUFFIXES |= {".czi", ".lif", ".nd2", ".zarr"}
+SUFFIXES |= {".stk", ".flex", ".svs", ".ndpi", ".qptiff", ".scn", ".bif", ".ptif"}  # all TIFFs
 _VENDOR_SUFFIXES = {".oib", ".oir", ".oif", ".vsi", ".ims", ".dv", ".zvi", ".lsm", ".lof"}
 # Not read, yet not passed over in silence.
 UNREAD_SUFFIXES = _VENDOR_SUFFIXES | {".bmp", ".gif", ".webp", ".jp2"}
+# Not read either, but often kept beside images as their masks or their parts; these get a note.
+OTHER_SUFFIXES = {".h5", ".hdf5", ".dcm", ".nii", ".nrrd", ".mrc", ".ics", ".mrxs", ".vms", ".mcd"}
+OTHER_SUFFIXES |= {".lei", ".xlef", ".pic", ".pgm", ".ppm", ".heic", ".avi", ".mp4", ".mov"}
 KINDS = "TIFF, PNG, JPEG, .npy, CZI, LIF, ND2 or OME-Zarr"
 _CONVERT = (
     "open it in Fiji (Plugins > Bio-Formats) and save it as TIFF, or convert it with bfconvert"

@@ -10,21 +10,27 @@ from jaxbind.io.files import SIGNATURE
 
 _PRINTERS = 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200  # dpi
 _LARGEST_PIXEL = 250  # µm; a resolution in centimetres that is coarser is a screen's
+_LARGEST_PIXEL_IN_INCHES = 20  # µm; programs that know no size write any dpi, but no finer one
+_APERIO_SIZE = re.compile(r"\|\s*MPP\s*=\s*([\d.]+)")
 _POSITION_LABEL = re.compile(r"[czt]:\d+")  # as Bio-Formats labels planes: "c:1/3 z:2/9 - a.czi"
 
 
-def _is_for_print(per_centimetre: float) -> bool:
-    usual = any(abs(2.54 * per_centimetre / dpi - 1) < 0.005 for dpi in _PRINTERS)
-    return usual or 1e4 / per_centimetre > _LARGEST_PIXEL
+def _is_for_print(per_unit: float, unit: Any) -> bool:
+    """Whether a resolution is a printer's or a screen's setting, and no calibration."""
+    if unit == "inch":
+        return 25400 / per_unit > _LARGEST_PIXEL_IN_INCHES
+    usual = any(abs(2.54 * per_unit / dpi - 1) < 0.005 for dpi in _PRINTERS)
+    return unit == "cm" and (usual or 1e4 / per_unit > _LARGEST_PIXEL)
 
 
 def _pixel_size(page: tifffile.TiffPage, described: dict[str, Any]) -> tuple[float, float] | None:
-    """A resolution in inches is a printer's setting, and so is one converted from them."""
+    if page.is_svs and (stated := _APERIO_SIZE.search(page.description)):
+        return both(microns(stated[1], "um"), microns(stated[1], "um"))
     if "XResolution" not in page.tags or min(page.resolution) <= 0:
         return None
     across, down = page.resolution
-    unit = described.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
-    if unit == "cm" and _is_for_print(across) and not page.software.startswith(SIGNATURE):
+    unit = described.get("unit") or {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
+    if _is_for_print(across, unit) and not page.software.startswith(SIGNATURE):
         return None
     return both(microns(1 / down, described.get("yunit", unit)), microns(1 / across, unit))
 
@@ -56,9 +62,12 @@ def of(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any]:
         return _metaseries((tiff.metaseries_metadata or {}).get("PlaneInfo", {}))
     described = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
     depth_unit = described.get("zunit", described.get("unit"))
+    size = _pixel_size(page, described if tiff.is_imagej else {})
+    # ImageJ leaves out a spacing of 1. Our labels leave out one that is not known.
+    implied = tiff.is_imagej and size and not page.software.startswith(SIGNATURE)
     return {
-        "pixel_size": _pixel_size(page, described if tiff.is_imagej else {}),
-        "z_step": microns(described.get("spacing"), depth_unit),
+        "pixel_size": size,
+        "z_step": microns(described.get("spacing", 1 if implied else None), depth_unit),
         "frame_interval": seconds(described.get("finterval"), described.get("tunit", "s")),
         "channel_names": _slice_names(described),
     }

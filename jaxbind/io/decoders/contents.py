@@ -17,6 +17,7 @@ JPEG_NOISE = 8  # grey levels by which the colour planes of a grey JPEG can diff
 _MICRONS = {"å": 1e-4, "angstrom": 1e-4, "nm": 1e-3, "nanometer": 1e-3, "mm": 1e3}
 _MICRONS |= dict.fromkeys(["µm", "μm", "um", "\\u00b5m", "micron", "micrometer"], 1.0)
 _MICRONS |= {"millimeter": 1e3, "cm": 1e4, "centimeter": 1e4, "m": 1e6, "meter": 1e6}
+_MICRONS |= {"pm": 1e-6, "picometer": 1e-6} | dict.fromkeys(["in", "inch", "inches"], 25400.0)
 _SECONDS = dict.fromkeys(["µs", "μs", "us", "microsecond"], 1e-6)
 _SECONDS |= dict.fromkeys(["ms", "msec", "millisecond"], 1e-3)
 _SECONDS |= dict.fromkeys(["s", "sec", "second"], 1.0) | {"min": 60.0, "minute": 60.0}
@@ -40,6 +41,7 @@ class Decoded(NamedTuple):
     white_is_zero: bool = False
     alpha: bool = False  # whether the last of S is transparency
     noise: int = 0  # grey levels by which compression or conversion may have changed the colours
+    orientation: int = 1  # the tag by which `upright` turned it
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def _converted(value: Any, unit: Any, factors: dict[str, float]) -> float | None
     factor = factors.get(unit) or factors.get(unit.removesuffix("s"), 0)
     try:
         amount = abs(float(value)) * factor
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     return amount if 0 < amount < math.inf else None
 
@@ -89,6 +91,22 @@ def microns(value: Any, unit: Any) -> float | None:
 
 def seconds(value: Any, unit: Any) -> float | None:
     return _converted(value, unit, _SECONDS)
+
+
+def interval(times: Sequence[float]) -> float | None:
+    """From the times at which frames were taken, in seconds.
+
+    A rare pause is left out. Frames that were taken at several rates have no interval.
+    """
+    gaps = np.diff(times)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    regular = gaps[np.abs(gaps - usual) <= usual / 2]
+    return seconds(regular.mean(), "s") if len(regular) >= 0.75 * len(gaps) else None
+
+
+def were_recorded(times: Sequence[float]) -> bool:
+    """Some files give every frame the time 0."""
+    return len(times) > 1 and bool(np.isfinite(times).all()) and times[-1] > times[0]
 
 
 def both(down: float | None, right: float | None) -> tuple[float, float] | None:
@@ -129,7 +147,8 @@ def upright(decoded: Decoded, orientation: int) -> Decoded:
         pixels = np.flip(pixels, x)
     if orientation in (3, 4, 7, 8):
         pixels = np.flip(pixels, y)
-    return decoded._replace(pixels=pixels, pixel_size=size)
+    turned = orientation if orientation in range(1, 9) else 1
+    return decoded._replace(pixels=pixels, pixel_size=size, orientation=turned)
 
 
 def library(name: str, kind: str) -> Any:

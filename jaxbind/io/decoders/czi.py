@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -12,15 +13,18 @@ import imagecodecs
 import numpy as np
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders import claims
 from jaxbind.io.decoders.contents import (
     Decoded,
     Scene,
     both,
     check_claim,
+    interval,
     library,
     microns,
     seconds,
     telling,
+    were_recorded,
 )
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
@@ -93,7 +97,7 @@ def _at_full_size(tile: _Tile) -> np.ndarray:
     return pixels
 
 
-def _read(tiles: list[_Tile], known: dict[str, Any]) -> Decoded:
+def _read(tiles: list[_Tile], known: dict[str, Any], held: int) -> Decoded:
     whole = {tile.plane for tile in tiles if not tile.reduced}
     tiles = [tile for tile in tiles if not (tile.reduced and tile.plane in whole)]  # a pyramid
     names = list(tiles[0].shape)
@@ -102,6 +106,7 @@ def _read(tiles: list[_Tile], known: dict[str, Any]) -> Decoded:
     origin, axes = starts.min(0), "".join(axis if axis in "YXTZCS" else "P" for axis in names)
     shape, dtype = (ends.max(0) - origin).tolist(), np.result_type(*{t.dtype for t in tiles})
     check_claim(shape, axes, dtype)
+    claims.check_held(math.prod(shape) * dtype.itemsize, held, claims.ANY)
     pixels = np.zeros(shape, dtype)
     for index in np.argsort([tile.layer for tile in tiles], kind="stable"):
         box = tuple(map(slice, starts[index] - origin, ends[index] - origin))
@@ -112,12 +117,12 @@ def _read(tiles: list[_Tile], known: dict[str, Any]) -> Decoded:
 
 
 def _frame_interval(czi: Any, dimensions: ElementTree.Element) -> float | None:
-    if planned := seconds(dimensions.findtext("T/Positions/Interval/Increment"), "s"):
-        return planned
+    """From the times at which the frames were taken; without them, as planned."""
     for attachment in czi.attachments() if czi.header.attachment_directory_position else ():
-        if attachment.attachment_entry.name == "TimeStamps" and len(times := attachment.data()) > 1:
-            return seconds(np.median(np.diff(times)), "s")
-    return None
+        is_times = attachment.attachment_entry.name == "TimeStamps"
+        if is_times and were_recorded(times := list(attachment.data())):
+            return interval(times)
+    return seconds(dimensions.findtext("T/Positions/Interval/Increment"), "s")
 
 
 def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
@@ -145,6 +150,6 @@ def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
             tiles[tile.scene].append(tile)
     told = telling([names.get(str(index), "") for index in sorted(tiles)])
     return [
-        Scene(path, functools.partial(_read, tiles[index], known), name)
+        Scene(path, functools.partial(_read, tiles[index], known, size), name)
         for index, name in zip(sorted(tiles), told, strict=True)
     ]

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders import claims
 from jaxbind.io.decoders.contents import (
     Decoded,
     Scene,
@@ -37,7 +38,9 @@ def _channel_names(image: Any, described: Element) -> tuple[str, ...]:
     for axis in "λΛ":
         if axis in image.coords:
             return tuple(f"{1e9 * metres:.0f} nm" for metres in image.coords[axis])
-    channels = sorted(described.iterfind("Channels/*"), key=lambda c: int(c.attrib["BytesInc"]))
+    # A colour camera stores blue first, and liffile gives red first, as the tags count them.
+    order = "ChannelTag" if "S" in image.sizes else "BytesInc"
+    channels = sorted(described.iterfind("Channels/*"), key=lambda c: int(c.attrib[order]))
     return tuple(
         channel.findtext("ChannelProperty[Key='DyeName']/Value") or channel.get("LUTName", "")
         for channel in channels
@@ -52,6 +55,7 @@ def _read(path: Path, image: Any, position: int | None) -> Decoded:
     check_claim(list(sizes.values()), axes, image.dtype)
     if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
         raise InputError("the LIF is incomplete (it is shorter than its header says)")
+    claims.check_held(image.nbytes, path.stat().st_size, claims.RAW)
     if position is None:
         pixels = image.asarray()
     else:
@@ -74,6 +78,7 @@ def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
     for image in lif.images:
         dimension = image.xml_element.find("Data/Image/ImageDescription/Dimensions/*[@DimID='10']")
         count = 1 if dimension is None else int(dimension.get("NumberOfElements"))
+        claims.check_count(count, "positions", path.stat().st_size)
         for position in range(count) if count > 1 else [None]:
             reads.append(functools.partial(_read, path, image, position))
             names.append(image.path if position is None else f"{image.path}/position{position}")

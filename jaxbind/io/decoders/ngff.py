@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders import claims
 from jaxbind.io.decoders.contents import (
     Decoded,
     Scene,
@@ -34,9 +35,18 @@ def _attributes(group: Any) -> dict[str, Any]:
     return group.attrs.get("ome") or dict(group.attrs)
 
 
+def _check_held(array: Any) -> None:
+    """Chunks that are blank need not be stored, but a header alone is no image."""
+    files = (Path(array.store.root) / array.path).rglob("*")
+    held = sum(file.stat().st_size for file in files if file.is_file())
+    claims.check_held(array.nbytes, held, claims.ANY)
+    claims.check_count(array.nchunks, "chunks", held)
+
+
 def _pixels(array: Any, axes: str) -> np.ndarray:
     check_claim(array.shape, axes, array.dtype)
     check_claim(array.chunks, axes, array.dtype)
+    _check_held(array)
     codecs = *array.filters, *array.compressors, array.serializer
     if any("pickle" in repr(codec).lower() for codec in codecs):
         raise InputError("its chunks are pickles, which could run code and so are never loaded")
@@ -51,8 +61,23 @@ def _axes(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _letter(axis: dict[str, Any]) -> str:
-    name = axis["name"].upper()
-    return _BY_TYPE.get(axis.get("type", "")) or (name if name in set("TCZYX") else "P")
+    """Q for an axis of space whose name does not say which it is."""
+    name, kind = str(axis["name"]).upper(), axis.get("type")
+    if kind == "space":
+        return name if name in set("ZYX") else "Q"
+    return _BY_TYPE.get(kind or "") or (name if name in set("TCZYX") else "P")
+
+
+def _letters(axes: list[dict[str, Any]]) -> str:
+    """Names are free. The last axes of space are depth, height and width, in that order."""
+    letters = list(map(_letter, axes))
+    unused = [letter for letter in "ZYX" if letter not in letters]
+    for index in reversed(range(len(letters))):
+        if letters[index] == "Q":
+            letters[index] = unused.pop() if unused else "P"
+    if twice := [letter for letter in "TZYX" if letters.count(letter) > 1]:
+        raise InputError(f"has two axes for {twice[0]}")
+    return "".join(letters)
 
 
 def _scales(transformations: list[dict[str, Any]]) -> Iterator[list[float]]:
@@ -66,7 +91,7 @@ def _read(group: Any) -> Decoded:
     attributes = _attributes(group)
     multiscale = attributes["multiscales"][0]
     finest, axes = multiscale["datasets"][0], _axes(multiscale)
-    array, letters = group[finest["path"]], "".join(map(_letter, axes))
+    array, letters = group[finest["path"]], _letters(axes)
     if array.ndim != len(axes):
         raise InputError(f"names {len(axes)} axes, but its array has {array.ndim}")
     scales = [
@@ -112,6 +137,10 @@ def _images(group: Any) -> Iterator[Any]:
         yield from _images(group[name])
 
 
+def _is_labels(group: Any) -> bool:
+    return "image-label" in _attributes(group) or "labels" in group.path.split("/")[:-1]
+
+
 def scenes(path: Path, _: contextlib.ExitStack) -> list[Scene]:
     zarr = library("zarr", "OME-Zarr")
     if int(zarr.__version__.partition(".")[0]) < 3:
@@ -120,6 +149,7 @@ def scenes(path: Path, _: contextlib.ExitStack) -> list[Scene]:
     if isinstance(root, zarr.Array):
         return [Scene(path, functools.partial(_read_bare, root))]
     groups = list(_images(root))
+    groups = [group for group in groups if not _is_labels(group)] or groups  # as in SpatialData
     return [
         Scene(path, functools.partial(_read, group), name, (path / group.path,))
         for group, name in zip(groups, telling([group.path for group in groups]), strict=True)

@@ -6,49 +6,71 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxbind.errors import InputError
+from jaxbind.io.decoders import claims
 from jaxbind.io.decoders.contents import (
     Decoded,
     Scene,
     both,
     check_claim,
+    interval,
     library,
     microns,
     seconds,
     telling,
+    were_recorded,
 )
 from jaxbind.io.files import note
 
-
-def _frame_interval(file: Any) -> float | None:
-    """As it was planned; or, for frames taken as fast as possible, as it was measured."""
-    for loop in file.experiment:
-        if loop.type in ("TimeLoop", "NETimeLoop"):
-            phases = getattr(loop.parameters, "periods", [loop.parameters])
-            periods = {phase.periodMs for phase in phases}
-            if len(periods) > 1:
-                return None
-            if any(periods):
-                return seconds(periods.pop(), "ms")
-    if file.sizes.get("T", 1) < 2 or file.is_legacy:
-        return None
-    second = next(i for i, place in enumerate(file.loop_indices) if place["T"] == 1)
-    start, end = (file.frame_metadata(i).channels[0].time.relativeTimeMs for i in (0, second))
-    return seconds(end - start, "ms")
+_MOST_TIMES = 1000  # frames whose times are looked up
 
 
-def _calibration(file: Any) -> dict[str, Any]:
-    """nd2 gives a size of 1 for an axis that was not calibrated."""
+def _loops(file: Any) -> dict[str, int]:
+    """The axes along which frames follow each other, the slowest first."""
+    return {axis: size for axis, size in file.sizes.items() if axis not in "YXCS"}
+
+
+def _times(file: Any, position: int) -> list[float]:
+    """When each time point's first frame was taken at this position, in seconds."""
+    loops, times = _loops(file), []
+    for time in range(min(loops.get("T", 0), _MOST_TIMES)):
+        place = [{"T": time, "P": position}.get(axis, 0) for axis in loops]
+        index = int(np.ravel_multi_index(place, list(loops.values())))
+        if index < file.attributes.sequenceCount:
+            frame = file.frame_metadata(index)
+            if file.is_legacy:
+                times.append(frame.get("TimeMSec", 0) / 1000)
+            else:
+                times.append(frame.channels[0].time.relativeTimeMs / 1000)
+    return times
+
+
+def _frame_interval(file: Any, position: int) -> float | None:
+    """A microscope often takes longer than was planned, so the plan counts only without times."""
+    if were_recorded(times := _times(file, position)):
+        return interval(times)
+    loops = [loop.parameters for loop in file.experiment if loop.type in ("TimeLoop", "NETimeLoop")]
+    periods = {phase.periodMs for loop in loops for phase in getattr(loop, "periods", [loop])}
+    return seconds(periods.pop(), "ms") if len(periods) == 1 else None
+
+
+def _calibration(file: Any, position: int) -> dict[str, Any]:
+    """nd2 gives a size of 1 for an axis that was not calibrated, and a legacy file's z never is."""
     channels, voxel = file.metadata.channels or [], file.voxel_size()
     calibrated = channels[0].volume.axesCalibrated if channels else (False,) * 3
     right, down, depth = (
         microns(size, "um") if known else None
         for size, known in zip(voxel, calibrated, strict=True)
     )
+    for loop in file.experiment:
+        if loop.type == "ZStackLoop" and depth is None:
+            depth = microns(loop.parameters.stepUm, "um")
     return {
         "pixel_size": both(down, right),
         "z_step": depth,
-        "frame_interval": _frame_interval(file),
+        "frame_interval": _frame_interval(file, position),
         "channel_names": tuple(each.channel.name for each in channels),
     }
 
@@ -57,13 +79,16 @@ def _read(path: Path, file: Any, position: int | None) -> Decoded:
     shape = [1 if axis == "P" else size for axis, size in file.sizes.items()]
     axes = "".join(axis if axis in "YXTZCS" else "P" for axis in file.sizes)
     check_claim(shape, axes, file.dtype)
-    planned = math.prod(size for axis, size in file.sizes.items() if axis not in "YXCS")
-    if (taken := file.attributes.sequenceCount) < planned:
+    planned = math.prod(_loops(file).values())
+    taken = file.attributes.sequenceCount
+    claimed = math.prod(shape) * np.dtype(file.dtype).itemsize
+    claims.check_held(claimed, path.stat().st_size, claims.ANY)
+    if taken < planned:
         note(path, f"the acquisition stopped after {taken} of {planned} frames; the rest are blank")
     pixels = file.asarray(position)
     if axes.endswith("S"):
         pixels = pixels[..., ::-1]  # nd2 gives them as they are stored: blue, green, red
-    return Decoded(pixels, axes, **_calibration(file))
+    return Decoded(pixels, axes, **_calibration(file, position or 0))
 
 
 def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
@@ -76,6 +101,7 @@ def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
         raise
     if not positions:
         return [Scene(path, functools.partial(_read, path, file, None))]
+    claims.check_count(positions, "positions", path.stat().st_size)
     loop = next(loop for loop in file.experiment if loop.type == "XYPosLoop")
     names = dict(enumerate(point.name or "" for point in loop.parameters.points))
     told = telling([names.get(index, "") for index in range(positions)])

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from xml.etree.ElementTree import Element
 import tifffile
 
 from jaxbind.errors import InputError
-from jaxbind.io.decoders.contents import both, microns, seconds, telling
+from jaxbind.io.decoders.contents import both, interval, microns, seconds, telling, were_recorded
 
 _MOST_XML_BYTES = 2**30
 
@@ -101,16 +102,27 @@ def describe(path: Path, xml: str) -> Description:
     return Description(text, images, files, _names(files), others)
 
 
-def _measured_interval(pixels: Element) -> float | None:
-    """From the times at which the first plane of each frame was taken."""
-    times = {}
-    for plane in pixels.iterfind("{*}Plane[@TheZ='0'][@TheC='0'][@DeltaT]"):
-        time = seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s"))
-        times[int(plane.get("TheT", 0))] = time or 0
-    if len(times) < 2:
-        return None
-    first, last = min(times), max(times)
-    return seconds((times[last] - times[first]) / (last - first), "s")
+def planes(image: Element) -> int:
+    """The most that an image claims, by its sizes or by its lists of pages."""
+    pixels = next(image.iterfind("{*}Pixels"))
+    by_size = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "CZT")
+    lists = pixels.findall("{*}TiffData")
+    if any(value.startswith("-") for data in lists for value in data.attrib.values()):
+        raise InputError("the TIFF is damaged or incomplete (its OME-XML has a negative page)")
+    listed = sum(int(data.get("PlaneCount", data.get("NumPlanes", 0))) for data in lists)
+    return max(by_size, listed)
+
+
+def _frame_interval(pixels: Element) -> float | None:
+    """From the times at which each frame's first plane was taken; without them, as planned."""
+    by_frame = {
+        int(plane.get("TheT", 0)): seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")) or 0
+        for plane in pixels.iterfind("{*}Plane[@TheZ='0'][@TheC='0'][@DeltaT]")
+    }
+    times = [by_frame[frame] for frame in sorted(by_frame)]
+    if were_recorded(times) and max(by_frame) - min(by_frame) < len(times):
+        return interval(times)
+    return seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
 
 
 def calibration(image: Element) -> dict[str, Any]:
@@ -120,11 +132,10 @@ def calibration(image: Element) -> dict[str, Any]:
         microns(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
         for axis in "ZYX"
     )
-    interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
     return {
         "pixel_size": both(down, right),
         "z_step": depth,
-        "frame_interval": interval or _measured_interval(pixels),
+        "frame_interval": _frame_interval(pixels),
         "channel_names": tuple(each.get("Name", "") for each in pixels.iterfind("{*}Channel")),
     }
 

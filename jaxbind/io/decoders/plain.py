@@ -9,6 +9,7 @@ import numpy as np
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders import claims
 from jaxbind.io.decoders.contents import JPEG_NOISE, Decoded, check_claim, guess_axes, upright
 from jaxbind.io.files import check_size
 
@@ -28,13 +29,15 @@ def _palette(picture: Image.Image) -> np.ndarray:
 
 
 def png(path: Path) -> Decoded:
+    data = path.read_bytes()
+    depth, colour_type = struct.unpack("BB", data[24:26])
     with PngImagePlugin.PngImageFile(path) as picture:
         check_size(picture.size[::-1], 8 * math.prod(picture.size))
+        bits = depth * len(picture.getbands()) * math.prod(picture.size)
+        claims.check_held(bits / 8, len(data), claims.DEFLATE)
         if getattr(picture, "n_frames", 1) > 1:
             raise InputError("is an animated PNG; save the frames as a TIFF stack")
         picture.verify()
-    data = path.read_bytes()
-    depth, colour_type = struct.unpack("BB", data[24:26])
     with PngImagePlugin.PngImageFile(path) as picture:
         keyed = "transparency" in picture.info  # one colour stands for no colour
         if picture.mode == "P":
@@ -50,6 +53,8 @@ def png(path: Path) -> Decoded:
 def jpeg(path: Path) -> Decoded:
     with JpegImagePlugin.JpegImageFile(path) as picture:
         check_size(picture.size[::-1], 4 * math.prod(picture.size))
+        samples = len(picture.getbands()) * math.prod(picture.size)
+        claims.check_held(samples, path.stat().st_size, claims.JPEG)
         pixels = np.asarray(picture if picture.mode == "L" else picture.convert("RGB"))
         decoded = Decoded(pixels, "YXS"[: pixels.ndim], noise=JPEG_NOISE)
         return upright(decoded, _orientation(picture))
@@ -73,4 +78,5 @@ def npy(path: Path) -> Decoded:
         raise InputError("holds pickled objects, not real numbers; a pickle is never loaded")
     axes = guess_axes(shape)
     check_claim(shape, axes, dtype)
+    claims.check_held(math.prod(shape) * dtype.itemsize, path.stat().st_size, claims.RAW)
     return Decoded(np.array(np.load(path, mmap_mode="r", allow_pickle=False)), axes)

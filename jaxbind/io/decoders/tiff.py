@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -10,16 +11,27 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
-from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
+from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from jaxbind.errors import InputError
-from jaxbind.io.decoders import calibration, colours, ome
+from jaxbind.io.decoders import calibration, claims, colours, ome
 from jaxbind.io.decoders.contents import Decoded, Scene, check_claim, guess_axes, telling, upright
 from jaxbind.io.files import check_size, note
 
 _READING = threading.RLock()  # the logger is one for all threads
 _DAMAGE = "invalid page offset", "corrupted", "missing", "failed to r", "invalid offset"
 _LETTERS = {axis: axis for axis in "YXTZCS"} | dict.fromkeys("PRMJK", "P")  # tiles and positions
+_EXPANSIONS = {
+    COMPRESSION.NONE: claims.RAW,
+    COMPRESSION.LZW: claims.LZW,
+    COMPRESSION.PACKBITS: 64,
+    COMPRESSION.DEFLATE: claims.DEFLATE,
+    COMPRESSION.ADOBE_DEFLATE: claims.DEFLATE,
+}
+_MICRO_MANAGER_AXES = "Channels", "Slices", "Positions", "Frames"
+_MOST_PLANNED = 2**24  # planes; a run that was stopped holds fewer than it claims
+_SLIDE_KINDS = "svs", "ndpi", "qpi", "scn", "bif", "philips"
+_SLIDE_EXTRAS = "Thumbnail", "Label", "Macro", "Overview", "Map", "Probability"
 
 
 @contextlib.contextmanager
@@ -64,12 +76,28 @@ def _is_cut(series: TiffPageSeries) -> bool:
     )
 
 
+def _check_held(series: TiffPageSeries) -> None:
+    """Tiles that were left empty take no bytes, and nor do planes that were never taken."""
+    first = series.keyframe
+    pages = [first] if series.dataoffset else [page for page in series.pages if page is not None]
+    lengths = [length for page in pages for length in page.databytecounts]
+    filled = np.mean(np.array(lengths) > 0) if any(lengths) else 1
+    stored = series.size if series.dataoffset else len(pages) * first.size
+    files = {page.parent for page in pages}
+    held = sum(file.filehandle.size for file in files)
+    bits = np.mean(first.bitspersample) / (2 if first.is_subsampled else 1)
+    expansion = _EXPANSIONS.get(first.compression, claims.ANY)  # type: ignore[call-overload]
+    claims.check_held(float(filled * stored * bits / 8), held, expansion)
+
+
 def _pixels(stack: Sequence[TiffPageSeries]) -> tuple[np.ndarray, str]:
     series, page = stack[0], stack[0].keyframe
     check_size((page.imagelength, page.imagewidth), len(stack) * series.nbytes)
     check_claim(series.shape, series.axes, series.dtype)
     if any(map(_is_cut, stack)):
         raise InputError("the TIFF is damaged or incomplete (it is shorter than its header says)")
+    for each in stack:
+        _check_held(each)
     arrays = [each.asarray() for each in stack]
     pixels, axes = arrays[0], series.axes
     if len(stack) > 1:
@@ -115,10 +143,22 @@ def _files(series: TiffPageSeries, path: Path) -> tuple[Path, ...]:
     return tuple(path.parent / name for name in sorted(names))
 
 
+def _images(tiff: TiffFile) -> list[TiffPageSeries]:
+    """The file's series, without a slide scanner's photographs of the slide and its label."""
+    if tiff.is_mmstack:
+        summary = (tiff.micromanager_metadata or {}).get("Summary", {})
+        planned = math.prod(int(summary.get(axis, 1)) for axis in _MICRO_MANAGER_AXES)
+        if planned > _MOST_PLANNED:
+            raise InputError(f"claims {planned:,} planes; the limit is {_MOST_PLANNED:,}")
+    found = list(tiff.series)
+    scans = [s for s in found if s.kind not in _SLIDE_KINDS or s.name not in _SLIDE_EXTRAS]
+    return scans or found
+
+
 def _plain_scenes(path: Path, tiff: TiffFile, notes: Sequence[str] = ()) -> list[Scene]:
     """Series of one shape are a stack. Much smaller ones are previews."""
     with _strict():
-        found = list(tiff.series)
+        found = _images(tiff)
         largest = max(series.keyframe.size for series in found)
         kept = [series for series in found if 2 * series.keyframe.size >= largest]
         smaller = [level for series in found for level in series.levels if level not in kept]
@@ -147,6 +187,9 @@ def _ome_scenes(path: Path, xml: str, opened: contextlib.ExitStack) -> list[Scen
     if not description.images:
         return []
     _check_present(file for image in description.images for file in description.files[image])
+    for image in description.images:
+        held = sum(file.stat().st_size for file in description.files[image])
+        claims.check_count(ome.planes(image), "planes", held)
     with _strict():
         tiff = TiffFile(path, omexml=description.xml, is_mmstack=False, is_shaped=False)
         found = list(opened.enter_context(tiff).series)  # which tifffile parses only now
@@ -160,9 +203,17 @@ def _ome_scenes(path: Path, xml: str, opened: contextlib.ExitStack) -> list[Scen
     return scenes
 
 
+def _open(path: Path) -> TiffFile:
+    """tifffile expects 64-bit offsets in any `.ndpi`, though a converter may keep that suffix."""
+    with path.open("rb") as file:
+        wide_offset = int.from_bytes(file.read(12)[4:], "little")
+    is_plain = path.suffix.lower() == ".ndpi" and wide_offset >= path.stat().st_size
+    return TiffFile(path, is_ndpi=False) if is_plain else TiffFile(path)
+
+
 def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
     with _strict():
-        tiff = opened.enter_context(TiffFile(path))
+        tiff = opened.enter_context(_open(path))
         xml = tiff.ome_metadata
     if not xml:
         return _plain_scenes(path, tiff)
