@@ -32,6 +32,16 @@ def palette_png(path):
     picture.save(path, "PNG")
 
 
+def twelve_bits(path):
+    """Packed here, as the older imagecodecs can only unpack."""
+    bits = (DEEP[..., None] >> np.arange(15, 3, -1)) & 1
+    packed = np.packbits(bits.reshape(len(DEEP), -1), axis=1)
+    tifffile.imwrite(path, packed, metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["ImageWidth"].overwrite(DEEP.shape[1])
+        file.pages.first.tags["BitsPerSample"].overwrite(12)
+
+
 def npy(array):
     def write(path):
         with path.open("wb") as file:
@@ -53,7 +63,7 @@ TWINS = {
     "ome": (tiff(DEEP[None, None, None], ome=True), DEEP),
     "bigtiff lzw": (tiff(DEEP, bigtiff=True, compression="lzw"), DEEP),
     "tiled big-endian": (tiff(DEEP, tile=(16, 16), byteorder=">"), DEEP),
-    "12 bits": (tiff(DEEP >> 4, bitspersample=12), DEEP >> 4),
+    "12 bits": (twelve_bits, DEEP >> 4),
     "white is zero": (tiff(255 - GREY, photometric="miniswhite"), GREY),
     "signed": (tiff(GREY.astype(np.int16) - 99), GREY.astype(int) - 99),
     "float": (tiff(GREY / 7), GREY / 7),

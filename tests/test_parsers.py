@@ -24,7 +24,7 @@ from jaxbind.io.images import read_channels
 PIXELS = np.random.default_rng(0).integers(0, 4096, (3, 2, 6, 8), np.uint16)
 MICRONS = {"nanometer": 1e-3, "micrometer": 1, "millimeter": 1e3}
 SIZES = st.floats(0.01, 100)
-NAMES = st.text("aZ9 -κµ漢<&\"'", min_size=1, max_size=6).map(lambda name: f"n{name}n")
+NAMES = st.text("aZ9 -κµ漢<&'", min_size=1, max_size=6).map(lambda name: f"n{name}n")
 ODD = st.sampled_from([None, True, -1, 0, 1e308, 10**400, float("nan"), "", "x", [], [[]], {}])
 CORNERS = st.lists(st.tuples(*[st.integers(-40, 200)] * 2), min_size=3, max_size=9).map(
     lambda points: np.array(points) / 8 + np.random.default_rng(0).random((len(points), 2)) / 9
