@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from jaxbind import InputError, InputWarning
-from jaxbind.io import folders, listing, read_image
+from jaxbind.io import folders, listing, read_image, write_labels
 
 
 def make(folder, *names):
@@ -74,7 +74,9 @@ def test_what_cellpose_saves_beside_its_masks_is_left_out(tmp_path):
     assert pair[1].name == "a_cp_masks.tif"
 
 
-def test_nuclei_are_a_result_only_beside_our_labels(tmp_path):
-    make(tmp_path, "a.tif", "a_nuclei.tif", "b_nuclei.tif", "b_labels.tif", "b_outlines.png")
+def test_nuclei_are_a_result_only_if_we_wrote_them(tmp_path):
+    make(tmp_path, "a.tif", "a_nuclei.tif", "b_tracks.png")
+    for name in "b_nuclei.tif", "b_tracked.tif":
+        write_labels(tmp_path / name, np.zeros((2, 2), int))
     assert [path.stem for path in listing.find_images([tmp_path])] == ["a", "a_nuclei"]
-    assert "b_nuclei" not in folders.find_masks(tmp_path)
+    assert list(folders.find_masks(tmp_path)) == ["a", "a_nuclei"]

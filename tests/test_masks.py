@@ -11,7 +11,7 @@ from roifile import ROI_TYPE, ImagejRoi
 from scipy import ndimage
 
 from jaxbind import InputError, InputWarning, io
-from jaxbind.io import read_mask, regions, write_regions
+from jaxbind.io import masks, read_mask, regions, write_regions
 
 CELLS = np.zeros((20, 30), np.int32)
 CELLS[2:8, 2:8], CELLS[2:8, 8:15], CELLS[12:18, 20:27] = 1, 2, 3
@@ -120,3 +120,12 @@ def test_interior_and_edge_classes_give_each_cell_once(interior, edge):
     classes = np.where(CELLS == 0, 0, np.where(inner, interior, edge))
     with pytest.warns(InputWarning, match="interiors and one around them for their edges"):
         assert (read_mask(classes) == CELLS).all()
+
+
+def test_only_a_numbered_mask_keeps_its_numbers_for_a_table():
+    numbered = np.uint16([0, 70, 9, 70])[CELLS]
+    assert (masks.read_numbered(numbered, CELLS.shape) == numbered).all()
+    colours = np.uint8([[0, 0, 0], [255, 0, 0], [0, 9, 0], [0, 0, 7]])[CELLS]
+    assert (masks.read_numbered(colours, CELLS.shape) == CELLS).all()
+    with pytest.warns(InputWarning, match="binary"):
+        assert masks.read_numbered(np.uint8(255) * (CELLS > 0), CELLS.shape).max() == 2

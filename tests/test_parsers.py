@@ -123,6 +123,7 @@ def test_ome_gives_its_sizes_names_and_measured_times(tmp_path_factory, down, ri
     )
     image = read_channels(path)
     assert (*image.pixel_size, image.frame_interval) == pytest.approx((down, right, gap))
+    assert image.times == pytest.approx((0, gap, 2 * gap))
     assert image.names == tuple(names)
 
 

@@ -265,6 +265,7 @@ def test_the_frames_own_times_outrank_the_plan(tmp_path, monkeypatch, kind, time
     write_czi(path, times=times) if kind == "czi" else write_nd2(path)
     decoded = decoders.decode(path, 1)
     assert (decoded.frame_interval, decoded.z_step) == pytest.approx((expected, 2))
+    assert decoded.times == pytest.approx([time - times[0] for time in times] * any(times))
 
 
 def test_the_labels_of_a_spatialdata_store_are_no_scenes(tmp_path):

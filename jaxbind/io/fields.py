@@ -79,6 +79,8 @@ class Field(NamedTuple):
             first.z_step,
             first.frame_interval,
             channel_names=own if len(set(own)) == len(parts) else self.channels,
+            times=first.times,
+            orientation=first.orientation,
         )
 
 

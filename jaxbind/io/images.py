@@ -53,6 +53,7 @@ class Channels:
         names: the file's for them, or none.
         colour: whether the file holds them as red, green and blue.
         whole: all the channels that these were taken from, for the table of cells.
+        times: in seconds from the first frame to each, if the file recorded them all.
         orientation: the TIFF or EXIF tag by which it was turned upright; 1 if it was not.
     """
 
@@ -65,6 +66,7 @@ class Channels:
     names: tuple[str, ...] = ()
     colour: bool = False
     whole: "Channels | None" = dataclasses.field(default=None, repr=False)
+    times: tuple[float, ...] = ()
     orientation: int = 1
 
     @property
@@ -130,6 +132,7 @@ def all_channels(decoded: Decoded, name: str, asked: int, stack: bool) -> tuple[
     outer = axes[:-2].rstrip("CS")
     pixels = pixels.reshape(*pixels.shape[: len(outer)], -1, *pixels.shape[-2:])
     count = pixels.shape[-3]
+    frames = pixels.shape[outer.index("T")] if "T" in outer else 0
     whole = Channels(
         pixels,
         outer.replace("P", "Q") + "YX",
@@ -139,6 +142,7 @@ def all_channels(decoded: Decoded, name: str, asked: int, stack: bool) -> tuple[
         frame_interval=decoded.frame_interval if {"T", "Q"} & set(outer) else None,
         names=decoded.channel_names if len(decoded.channel_names) == count else (),
         colour=axes[len(outer) :] == "SYX",
+        times=decoded.times if len(decoded.times) == frames else (),
         orientation=decoded.orientation,
     )
     return whole, unnamed
@@ -267,6 +271,15 @@ def read_image(
             f"has channels that differ: {choices.listed(channel_names(whole), distinct)}. "
             f"Choose one with --channel{also}"
         )
+
+
+def read_all_channels(source: Source, *, stack: bool = False, axes: str | None = None) -> Channels:
+    """Read every channel, also those that are blank or alike. See `read_image`."""
+    if isinstance(source, Image | Channels):
+        return as_channels(source)
+    decoded, name = load(source, "the image")
+    with about(name):
+        return all_channels(_with_known_axes(decoded, axes, name), name, 0, stack)[0]
 
 
 def read_channels(

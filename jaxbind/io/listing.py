@@ -8,7 +8,7 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from jaxbind.errors import InputError
-from jaxbind.io import decoders, namings
+from jaxbind.io import decoders, namings, results
 from jaxbind.io.decoders.ngff import is_zarr
 from jaxbind.io.decoders.plain import is_cellpose
 from jaxbind.io.files import PathLike
@@ -16,7 +16,7 @@ from jaxbind.io.files import PathLike
 MASK_ENDING = re.compile(r"[_\-. ](cp_masks|masks?|labels?|rois|roiset)$", re.IGNORECASE)
 _CELLPOSE_ENDING = re.compile(r"_((cp_)?(flows|cellprob|dP|outlines)|cp_output)(_cp_masks)?$")
 _RESULT_ENDING = re.compile(r"_(labels|outlines|edges|turns)$")
-_FURTHER_ENDING = re.compile(r"_(nuclei|tracked|tracks)$")
+_FURTHER_ENDING = re.compile(r"_(nuclei|tracked)$")
 THUMBNAIL = re.compile(r"_thumb(nail)?([0-9a-f-]{36})?(_[st]\d+)*$", re.IGNORECASE)
 _LONGEST_SCENE_NAME = 60
 
@@ -61,13 +61,14 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
 def is_by_product(path: Path, names: Container[str]) -> bool:
     """Whether Cellpose or jaxbind saved it beside an image's labels. `names` are the folder's keys.
 
-    Users name their own images `a_nuclei.tif` too, so ours is known by the results beside it.
+    Users name their own images `a_nuclei.tif` too, so ours is known by its signature.
     """
     name = stem(path)
     if (base := _CELLPOSE_ENDING.sub("", name)) != name:
         return key(base) in names
-    base = _FURTHER_ENDING.sub("", name)
-    return base != name and all(key(base) + end in names for end in ("_labels", "_outlines"))
+    if name.endswith("_tracks"):
+        return key(name.removesuffix("tracks") + "tracked") in names
+    return bool(_FURTHER_ENDING.search(name)) and results.is_ours(path)
 
 
 def _without_companions(paths: list[Path]) -> list[Path]:

@@ -27,19 +27,19 @@ def _indices(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
     return indices
 
 
-def _numbers(decoded: Decoded, strokes: bool) -> np.ndarray:
-    """One value a pixel, with 0 for the background."""
+def _numbers(decoded: Decoded, strokes: bool) -> tuple[np.ndarray, bool]:
+    """One value a pixel, with 0 for the background; and whether the values stand for colours."""
     if decoded.noise >= JPEG_NOISE:
         raise InputError("JPEG and Lab colours blur labels; save the mask as PNG or a plain TIFF")
     values, axes = arrange(decoded, "YXCS")
     if axes[-1] == "X":
-        return values if decoded.palette is None else _indices(values, decoded.palette)
+        return values if decoded.palette is None else _indices(values, decoded.palette), False
     values = values.reshape(*values.shape[: axes.index("X") + 1], -1)
     if decoded.alpha or values.shape[-1] == 4:
         opaque = values[..., -1:] > 0
         values = values[..., :-1] * opaque if values[..., :-1].any() else values[..., -1:]
     if (values == values[..., :1]).all():
-        return values[..., 0]
+        return values[..., 0], False
     if axes[-1] == "C":
         raise InputError("the mask has channels that differ; save the one with the labels alone")
     if strokes:
@@ -50,7 +50,8 @@ def _numbers(decoded: Decoded, strokes: bool) -> np.ndarray:
         numbers = numbers * len(levels) + index
     black = ~values.any(-1)
     colours, areas = np.unique(numbers, return_counts=True)
-    return np.where(black if black.any() else numbers == colours[areas.argmax()], 0, numbers + 1)
+    background = black if black.any() else numbers == colours[areas.argmax()]
+    return np.where(background, 0, numbers + 1), True
 
 
 def _whole_numbers(values: np.ndarray, unlabelled: int | None) -> np.ndarray:
@@ -130,18 +131,24 @@ def _as_its_image(decoded: Decoded, stored: str | None, shape: tuple[int, ...] |
 
 def _values(
     source: PathLike | ArrayLike, shape: tuple[int, ...] | None, strokes: bool, stored: str | None
-) -> tuple[np.ndarray, str]:
-    """The number that the source gives each pixel, and what to call it in a message."""
+) -> tuple[np.ndarray, str, bool]:
+    """Each pixel's number, what to call the source, and whether the numbers stand for colours."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     if path and path.suffix.lower() == brushes.SUFFIX:
-        return brushes.read_labeling(path, strokes), str(source)
+        return brushes.read_labeling(path, strokes), str(source), True
     decoded, name = load(source, "the mask")
     decoded = _as_its_image(decoded, stored, shape)
     if decoded.axes.endswith("SYX") and shape == decoded.pixels.shape:
         decoded = decoded._replace(axes=decoded.axes.replace("S", "Q"))
     with about(name):
-        values = _numbers(decoded, strokes)
-    return (brushes.by_listed_names(values, path) if path and strokes else values), name
+        values, coloured = _numbers(decoded, strokes)
+    if path and strokes:
+        values = brushes.by_listed_names(values, path)
+    return values, name, coloured
+
+
+def _is_outlines(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES
 
 
 def read_drawn(
@@ -162,12 +169,12 @@ def read_drawn(
     `stored` are the axes of the image's array, if its owner gave them. `orientation` is the tag
     by which the image was turned upright.
     """
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in regions.SUFFIXES:
+    if _is_outlines(source):
         if strokes:
             raise InputError(f"{source}: holds outlines, not brush strokes; use --partial")
-        outlined = regions.read_regions(Path(source), shape, axes, partial, orientation)
+        outlined = regions.read_regions(Path(str(source)), shape, axes, partial, orientation)
         return _apart(outlined) if volume else outlined
-    values, name = _values(source, shape, strokes, stored)
+    values, name, _ = _values(source, shape, strokes, stored)
     with about(name):
         values = _whole_numbers(_fitted(values, shape), unlabelled)
         if results.is_annotation(source):
@@ -181,6 +188,35 @@ def read_drawn(
             raise InputError("is a single plane, and --3d needs a stack")
         cells = _grown(values, *classes, name, volume) if classes else _cells(values, name, volume)
     return np.where(cells == 0, -1, cells) if partial else cells
+
+
+def read_numbered(
+    source: PathLike | ArrayLike,
+    shape: tuple[int, ...],
+    axes: str | None = None,
+    *,
+    volume: bool = False,
+    stored: str | None = None,
+) -> Integer[np.ndarray, "*stack h w"]:
+    """`read_drawn`, but a mask that numbers its cells keeps those numbers, as a table needs.
+
+    Regions, colours, classes and a binary mask have none, and get new ones.
+    """
+    options = {"unlabelled": None, "partial": False, "strokes": False, "volume": volume}
+    if not _is_outlines(source):
+        values, name, coloured = _values(source, shape, False, stored)
+        with about(name):
+            values = _whole_numbers(_fitted(values, shape), None)
+            if _is_result(source) or not coloured and _numbers_cells(values, name):
+                return values
+    return read_drawn(source, shape, axes, stored=stored, **options)
+
+
+def _numbers_cells(values: np.ndarray, name: str) -> bool:
+    if len(np.unique(values[values > 0])) == 1 or pieces.interior_and_edge(values):
+        return False
+    mistakes.check(values, name)
+    return True
 
 
 def _is_result(source: PathLike | ArrayLike) -> bool:

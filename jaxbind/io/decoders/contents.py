@@ -41,6 +41,7 @@ class Decoded(NamedTuple):
     white_is_zero: bool = False
     alpha: bool = False  # whether the last of S is transparency
     noise: int = 0  # grey levels by which compression or conversion may have changed the colours
+    times: tuple[float, ...] = ()  # seconds from the first frame to each, if they were recorded
     orientation: int = 1  # the tag by which `upright` turned it
 
 
@@ -93,20 +94,23 @@ def seconds(value: Any, unit: Any) -> float | None:
     return _converted(value, unit, _SECONDS)
 
 
-def interval(times: Sequence[float]) -> float | None:
-    """From the times at which frames were taken, in seconds.
-
-    A rare pause is left out. Frames that were taken at several rates have no interval.
-    """
+def _interval(times: Sequence[float]) -> float | None:
+    """A rare pause is left out. Frames that were taken at several rates have no interval."""
     gaps = np.diff(times)
     usual = np.quantile(gaps, 0.5, method="lower")
     regular = gaps[np.abs(gaps - usual) <= usual / 2]
     return seconds(regular.mean(), "s") if len(regular) >= 0.75 * len(gaps) else None
 
 
-def were_recorded(times: Sequence[float]) -> bool:
-    """Some files give every frame the time 0."""
-    return len(times) > 1 and bool(np.isfinite(times).all()) and times[-1] > times[0]
+def timing(times: Sequence[float], planned: float | None) -> dict[str, Any]:
+    """Fields of `Decoded`, from the frames' own times in seconds.
+
+    A microscope often takes longer than was planned, so the plan counts only where the times are
+    missing, or all 0.
+    """
+    if len(times) < 2 or not np.isfinite(times).all() or times[-1] <= times[0]:
+        return {"frame_interval": planned}
+    return {"frame_interval": _interval(times), "times": tuple(t - times[0] for t in times)}
 
 
 def both(down: float | None, right: float | None) -> tuple[float, float] | None:

@@ -19,12 +19,11 @@ from jaxbind.io.decoders.contents import (
     Scene,
     both,
     check_claim,
-    interval,
     library,
     microns,
     seconds,
     telling,
-    were_recorded,
+    timing,
 )
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
@@ -116,13 +115,11 @@ def _read(tiles: list[_Tile], known: dict[str, Any], held: int) -> Decoded:
     return Decoded(pixels, axes, **known, alpha=shape[-1] == 4)
 
 
-def _frame_interval(czi: Any, dimensions: ElementTree.Element) -> float | None:
-    """From the times at which the frames were taken; without them, as planned."""
+def _times(czi: Any) -> list[float]:
     for attachment in czi.attachments() if czi.header.attachment_directory_position else ():
-        is_times = attachment.attachment_entry.name == "TimeStamps"
-        if is_times and were_recorded(times := list(attachment.data())):
-            return interval(times)
-    return seconds(dimensions.findtext("T/Positions/Interval/Increment"), "s")
+        if attachment.attachment_entry.name == "TimeStamps":
+            return list(map(float, attachment.data()))
+    return []
 
 
 def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
@@ -139,7 +136,7 @@ def scenes(path: Path, opened: contextlib.ExitStack) -> list[Scene]:
     known = {
         "pixel_size": both(down, right),
         "z_step": depth,
-        "frame_interval": _frame_interval(czi, dimensions),
+        **timing(_times(czi), seconds(dimensions.findtext("T/Positions/Interval/Increment"), "s")),
         "channel_names": tuple(c.get("Name", "") for c in dimensions.iterfind("Channels/Channel")),
     }
     names = {s.get("Index"): s.get("Name", "") for s in dimensions.iterfind("S/Scenes/Scene")}

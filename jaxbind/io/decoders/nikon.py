@@ -15,16 +15,13 @@ from jaxbind.io.decoders.contents import (
     Scene,
     both,
     check_claim,
-    interval,
     library,
     microns,
     seconds,
     telling,
-    were_recorded,
+    timing,
 )
 from jaxbind.io.files import note
-
-_MOST_TIMES = 1000  # frames whose times are looked up
 
 
 def _loops(file: Any) -> dict[str, int]:
@@ -35,7 +32,7 @@ def _loops(file: Any) -> dict[str, int]:
 def _times(file: Any, position: int) -> list[float]:
     """When each time point's first frame was taken at this position, in seconds."""
     loops, times = _loops(file), []
-    for time in range(min(loops.get("T", 0), _MOST_TIMES)):
+    for time in range(loops.get("T", 0)):
         place = [{"T": time, "P": position}.get(axis, 0) for axis in loops]
         index = int(np.ravel_multi_index(place, list(loops.values())))
         if index < file.attributes.sequenceCount:
@@ -47,10 +44,7 @@ def _times(file: Any, position: int) -> list[float]:
     return times
 
 
-def _frame_interval(file: Any, position: int) -> float | None:
-    """A microscope often takes longer than was planned, so the plan counts only without times."""
-    if were_recorded(times := _times(file, position)):
-        return interval(times)
+def _planned_interval(file: Any) -> float | None:
     loops = [loop.parameters for loop in file.experiment if loop.type in ("TimeLoop", "NETimeLoop")]
     periods = {phase.periodMs for loop in loops for phase in getattr(loop, "periods", [loop])}
     return seconds(periods.pop(), "ms") if len(periods) == 1 else None
@@ -70,7 +64,7 @@ def _calibration(file: Any, position: int) -> dict[str, Any]:
     return {
         "pixel_size": both(down, right),
         "z_step": depth,
-        "frame_interval": _frame_interval(file, position),
+        **timing(_times(file, position), _planned_interval(file)),
         "channel_names": tuple(each.channel.name for each in channels),
     }
 

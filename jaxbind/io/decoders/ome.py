@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 import tifffile
 
 from jaxbind.errors import InputError
-from jaxbind.io.decoders.contents import both, interval, microns, seconds, telling, were_recorded
+from jaxbind.io.decoders.contents import both, microns, seconds, telling, timing
 
 _MOST_XML_BYTES = 2**30
 
@@ -113,16 +113,14 @@ def planes(image: Element) -> int:
     return max(by_size, listed)
 
 
-def _frame_interval(pixels: Element) -> float | None:
-    """From the times at which each frame's first plane was taken; without them, as planned."""
+def _times(pixels: Element) -> list[float]:
+    """When each frame's first plane was taken; none, unless all up to the last are known."""
     by_frame = {
         int(plane.get("TheT", 0)): seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")) or 0
         for plane in pixels.iterfind("{*}Plane[@TheZ='0'][@TheC='0'][@DeltaT]")
     }
-    times = [by_frame[frame] for frame in sorted(by_frame)]
-    if were_recorded(times) and max(by_frame) - min(by_frame) < len(times):
-        return interval(times)
-    return seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    complete = sorted(by_frame) == list(range(len(by_frame)))
+    return [by_frame[frame] for frame in sorted(by_frame)] if complete else []
 
 
 def calibration(image: Element) -> dict[str, Any]:
@@ -132,10 +130,11 @@ def calibration(image: Element) -> dict[str, Any]:
         microns(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
         for axis in "ZYX"
     )
+    planned = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
     return {
         "pixel_size": both(down, right),
         "z_step": depth,
-        "frame_interval": _frame_interval(pixels),
+        **timing(_times(pixels), planned),
         "channel_names": tuple(each.get("Name", "") for each in pixels.iterfind("{*}Channel")),
     }
 
