@@ -62,10 +62,10 @@ def _axes(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _letter(axis: dict[str, Any]) -> str:
     """Q for an axis of space whose name does not say which it is."""
-    name, kind = str(axis["name"]).upper(), axis.get("type")
+    name, kind = str(axis.get("name")).strip().upper(), str(axis.get("type")).strip().lower()
     if kind == "space":
         return name if name in set("ZYX") else "Q"
-    return _BY_TYPE.get(kind or "") or (name if name in set("TCZYX") else "P")
+    return _BY_TYPE.get(kind) or (name if name in set("TCZYX") else "P")
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
@@ -99,7 +99,7 @@ def _read(group: Any) -> Decoded:
         for owner in (finest, multiscale)
         for scale in _scales(owner.get("coordinateTransformations") or [])
     ]
-    sizes = np.prod(scales, 0) if scales else [None] * len(axes)
+    sizes = np.prod(np.array(scales, float), 0) if scales else [None] * len(axes)
     steps: dict[str, tuple[Any, Any]] = dict.fromkeys("TZYX", (None, None))
     for letter, size, axis in zip(letters, sizes, axes, strict=True):
         steps[letter] = size, axis.get("unit")
