@@ -197,6 +197,7 @@ def read_numbered(
     *,
     volume: bool = False,
     stored: str | None = None,
+    orientation: int = 1,
 ) -> Integer[np.ndarray, "*stack h w"]:
     """`read_drawn`, but a mask that numbers its cells keeps those numbers, as a table needs.
 
@@ -209,7 +210,7 @@ def read_numbered(
             values = _whole_numbers(_fitted(values, shape), None)
             if _is_result(source) or not coloured and _numbers_cells(values, name):
                 return values
-    return read_drawn(source, shape, axes, stored=stored, **options)
+    return read_drawn(source, shape, axes, stored=stored, orientation=orientation, **options)
 
 
 def _numbers_cells(values: np.ndarray, name: str) -> bool:
