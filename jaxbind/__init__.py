@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from jaxbind.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
+    from jaxbind.analysis.api import measure
+    from jaxbind.analysis.report import report
     from jaxbind.dynamics import clm
     from jaxbind.metrics import Score, score
     from jaxbind.tasks.cells.annotation.annotator import Annotator
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from jaxbind.tasks.cells.batch import segment_files
     from jaxbind.tasks.cells.learn import learn
     from jaxbind.tasks.cells.model import Model, load_model
+    from jaxbind.tasks.measuring import measure_files
 
 __version__ = "0.2.0"
 
@@ -28,6 +31,9 @@ __all__ = [
     "clm",
     "learn",
     "load_model",
+    "measure",
+    "measure_files",
+    "report",
     "score",
     "segment",
     "segment_files",
@@ -39,6 +45,9 @@ _HOMES = {
     "Score": "metrics",
     "learn": "tasks.cells.learn",
     "load_model": "tasks.cells.model",
+    "measure": "analysis.api",
+    "measure_files": "tasks.measuring",
+    "report": "analysis.report",
     "score": "metrics",
     "segment": "tasks.cells.api",
     "segment_files": "tasks.cells.batch",

@@ -1,5 +1,6 @@
 """Pictures of segmentations and of interaction fields."""
 
+import zlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from PIL import Image
 from scipy import ndimage
 
-from jaxbind.io.files import PathLike, writing
+from jaxbind.analysis.background import find_fill, sampled
+from jaxbind.io.files import MARK, PathLike, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["draw_field", "outlines", "regions", "write_outlines"]
 
 _LARGEST_PICTURE = 4096
+_PNG_HEADER = 33  # bytes
 _GAP = 6  # px between sections
 _COLOURS = np.array(
     [(255, 214, 0), (0, 229, 255), (255, 64, 200), (118, 255, 3), (255, 120, 40), (150, 140, 255)],
@@ -25,10 +28,16 @@ _COLOURS = np.array(
 )
 
 
-def _shown(channel: np.ndarray) -> np.ndarray:
-    sample = channel.ravel()[:: 1 + channel.size // 60_000].astype(float)
-    sample = sample[np.isfinite(sample)]
+def _range(channel: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
+    """The values that are shown as black and as white. Constant fill does not set them."""
+    sample = sampled(channel).astype(float)
+    sample = sample[np.isfinite(sample) & ~find_fill(sample, sampled(labels) <= 0)]
     low, high = np.percentile(sample, [0.5, 99.9]) if sample.size else (0.0, 1.0)
+    return low, high
+
+
+def _shown(channel: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    low, high = _range(channel, labels)
 
     def grey(values: np.ndarray) -> np.ndarray:
         shares = np.clip(np.nan_to_num((values - low) / (high - low or 1)), 0, 1)
@@ -39,24 +48,45 @@ def _shown(channel: np.ndarray) -> np.ndarray:
     return grey(channel)
 
 
+def _edge(labels: np.ndarray) -> np.ndarray:
+    padded = np.pad(labels, 1)
+    around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    return (labels > 0) & np.logical_or.reduce([other != labels for other in around])
+
+
 def outlines(
-    image: Real[np.ndarray, "*channels h w"], labels: Integer[np.ndarray, "h w"]
+    image: Real[np.ndarray, "*channels h w"],
+    labels: Integer[np.ndarray, "h w"],
+    nuclei: Integer[np.ndarray, "h w"] | None = None,
 ) -> UInt8[np.ndarray, "h w 3"]:
-    """The image, with each cell's outline in colour.
+    """The image, with each cell's outline in colour, and that of its nucleus if given.
 
     One channel is grey, two are magenta and green, and three are red, green and blue.
     """
-    shown = [_shown(channel) for channel in image.reshape(-1, *labels.shape)[:3]]
+    shown = [_shown(channel, labels) for channel in image.reshape(-1, *labels.shape)[:3]]
     picture = np.stack([shown[colour % len(shown)] for colour in range(3)], -1)
-    padded = np.pad(labels, 1)
-    around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
-    edge = (labels > 0) & np.logical_or.reduce([other != labels for other in around])
-    picture[edge] = _COLOURS[labels[edge] % len(_COLOURS)]
+    for drawn in [labels] if nuclei is None else [labels, nuclei]:
+        edge = _edge(drawn)
+        picture[edge] = _COLOURS[drawn[edge] % len(_COLOURS)]
     return picture
 
 
-def _step(labels: np.ndarray) -> int:
-    return -(-max(labels.shape[-2:]) // _LARGEST_PICTURE)
+def reduction(shape: tuple[int, ...]) -> int:
+    """Every how many pixels a saved picture shows one, for labels of this shape."""
+    return -(-max(shape[-2:]) // _LARGEST_PICTURE)
+
+
+def fullest(labels: np.ndarray, axes: int) -> tuple[int, ...]:
+    """The plane, or with 3 `axes` the volume, that a saved picture shows."""
+    indices = np.ndindex(labels.shape[:-axes])
+    return max(indices, key=lambda index: np.count_nonzero(labels[index] > 0))
+
+
+def _marked(png: bytes) -> bytes:
+    """With a comment after its header, by which a later run knows that it may replace it."""
+    chunk = b"tEXtComment\0" + MARK.encode()
+    comment = (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4)
+    return png[:_PNG_HEADER] + comment + png[_PNG_HEADER:]
 
 
 def write_picture(path: PathLike, picture: UInt8[np.ndarray, "h w *colour"]) -> None:
@@ -64,19 +94,22 @@ def write_picture(path: PathLike, picture: UInt8[np.ndarray, "h w *colour"]) -> 
         # Nearly three times as fast as Pillow, which tries each filter on each row.
         plain = imagecodecs.PNG.FILTER.NONE
         encoded = imagecodecs.png_encode(np.ascontiguousarray(picture), level=1, filter=plain)
-        partial.write_bytes(encoded)
+        partial.write_bytes(_marked(bytes(encoded)))
 
 
 def write_outlines(
-    path: PathLike, image: Real[np.ndarray, "... h w"], labels: Integer[np.ndarray, "*stack h w"]
+    path: PathLike,
+    image: Real[np.ndarray, "... h w"],
+    labels: Integer[np.ndarray, "*stack h w"],
+    nuclei: Integer[np.ndarray, "*stack h w"] | None = None,
 ) -> None:
     """Save `outlines` as a PNG of up to 4096 px a side; of a stack, the fullest plane.
 
     If the image has channels, they come just before the plane's axes.
     """
-    plane = np.unravel_index(np.argmax((labels > 0).sum((-2, -1))), labels.shape[:-2])
-    step = _step(labels)
-    write_picture(path, outlines(image[plane][..., ::step, ::step], labels[plane][::step, ::step]))
+    plane, step = fullest(labels, 2), reduction(labels.shape)
+    layers = [image, labels] if nuclei is None else [image, labels, nuclei]
+    write_picture(path, outlines(*(each[plane][..., ::step, ::step] for each in layers)))
 
 
 def write_sections(
@@ -84,23 +117,26 @@ def write_sections(
     image: Real[np.ndarray, "*time d channels h w"],
     labels: Integer[np.ndarray, "*time d h w"],
     z_step: float,
+    nuclei: Integer[np.ndarray, "*time d h w"] | None = None,
 ) -> None:
     """Save three sections with their `outlines`, to scale: the fullest plane, a side view to its
     right and another below it. Ticks mark where they cross. Of a series, the fullest volume."""
-    times = list(np.ndindex(labels.shape[:-3]))
-    fullest = max(times, key=lambda index: np.count_nonzero(labels[index]))
-    step = _step(labels)
-    image, labels = image[fullest][..., ::step, ::step], labels[fullest][..., ::step, ::step]
-    z = np.argmax([np.count_nonzero(plane) for plane in labels])
+    volume, step = fullest(labels, 3), reduction(labels.shape)
+    layers = [image, labels] if nuclei is None else [image, labels, nuclei]
+    image, *drawn = (each[volume][..., ::step, ::step] for each in layers)
+    labels = drawn[0]
+    (z,) = fullest(labels, 2)
     y, x = (np.argmax(sum(np.count_nonzero(plane, axis) for plane in labels)) for axis in (1, 0))
     depth = int(np.clip(round(len(labels) * z_step / step), 1, _LARGEST_PICTURE))
     planes = (2 * np.arange(depth) + 1) * len(labels) // (2 * depth)
     h, w = labels.shape[1:]
     picture = np.full((h + _GAP + depth, w + _GAP + depth, 3), 40, np.uint8)
-    picture[:h, :w] = outlines(image[z], labels[z])
-    picture[-depth:, :w] = outlines(image[planes, :, y].swapaxes(0, 1), labels[planes, y])
+    picture[:h, :w] = outlines(image[z], *(each[z] for each in drawn))
+    picture[-depth:, :w] = outlines(
+        image[planes, :, y].swapaxes(0, 1), *(each[planes, y] for each in drawn)
+    )
     picture[:h, -depth:] = outlines(
-        image[planes, :, :, x].transpose(1, 2, 0), labels[planes, :, x].T
+        image[planes, :, :, x].transpose(1, 2, 0), *(each[planes, :, x].T for each in drawn)
     )
     at = np.searchsorted(planes, z).clip(max=depth - 1) - depth
     picture[h : h + _GAP, [x, at]] = picture[[y, at], w : w + _GAP] = 255
@@ -122,7 +158,7 @@ def write_regions(
     path: PathLike, rgb: Real[np.ndarray, "h w 3"], labels: Integer[np.ndarray, "h w"]
 ) -> None:
     """Save `regions` as a PNG of up to 4096 px a side."""
-    step = _step(labels)
+    step = reduction(labels.shape)
     write_picture(path, regions(rgb[::step, ::step], labels[::step, ::step]))
 
 
@@ -146,7 +182,15 @@ def write_turns(
     for frame, row in zip(frames, glow, strict=True):
         frame.putpalette((colours * row[:, None]).astype(np.uint8).tobytes())
     with writing(animation) as partial:
-        frames[0].save(partial, "GIF", save_all=True, append_images=frames[1:], duration=50, loop=0)
+        frames[0].save(
+            partial,
+            "GIF",
+            save_all=True,
+            append_images=frames[1:],
+            duration=50,
+            loop=0,
+            comment=MARK,
+        )
 
 
 def draw_field(axes: "Axes", field: Callable[..., ArrayLike], reach: float) -> None:

@@ -96,7 +96,7 @@ def test_a_full_disk_leaves_no_part_of_a_result(run, tmp_path, monkeypatch):
     status, _, err = run("segment images/a.tif --out out")
     assert status == 1
     assert "a_cells.csv: No space left" in err
-    assert names(tmp_path / "out") == []
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_kill_while_writing_keeps_the_old_file(tmp_path):

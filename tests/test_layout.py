@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jaxbind
 
-ORDER = ["features", "interactions", "dynamics", "learning", "tasks", "viewer", "cli"]
+ORDER = ["features", "interactions", "dynamics", "learning", "analysis", "tasks", "viewer", "cli"]
 
 
 def test_no_folder_imports_one_above_it():

@@ -153,7 +153,8 @@ def test_tables_with_different_columns_are_joined(run, plate):
     jaxbind.segment_files("plate", "out", channel=0)
     first, *_, last = rows("out/cells.csv")
     assert list(first)[:7] == list(rows("out/z_cells.csv")[0])[:7]
-    assert list(first)[-6::2] == ["mean_c0", "mean_c0_DAPI", "mean_c1_GFP_2"]
+    released = list(first)[: list(first).index("well")]
+    assert released[-6::2] == ["mean_c0", "mean_c0_DAPI", "mean_c1_GFP_2"]
     assert (first["area_um2"], first["total_c0"]) == ("", "4000")
     assert (last["area_um2"], last["mean_c1_GFP_2"], last["total_c1_GFP_2"]) == ("80", "50", "1000")
 

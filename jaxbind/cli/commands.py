@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli import annotate, learn, segment
-from jaxbind.cli.shared import BATCH, command, say, segment_files
+from jaxbind.cli import annotate, learn, measure, segment
+from jaxbind.cli.shared import BATCH, command, run_batch, say
 
 
 def _demo(out: Path) -> int:
@@ -23,11 +23,11 @@ def _demo(out: Path) -> int:
 
 
 def _textures(**options: Any) -> int:
-    return segment_files(jaxbind.textures, **options)
+    return run_batch(jaxbind.textures.segment_files, **options)
 
 
 def _contours(**options: Any) -> int:
-    return segment_files(jaxbind.contours, **options)
+    return run_batch(jaxbind.contours.segment_files, **options)
 
 
 def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
@@ -40,7 +40,7 @@ def _oscillate(inputs: list[Path], out: Path, seed: int, **options: Any) -> int:
             ink = jaxbind.synthetic.outlines(seed, 120, width=3).max(0)
             jaxbind.plots.write_picture(inputs[0], (255 - 255 * ink).astype("uint8"))
         say(f"no input, so a made-up scene: {inputs[0]}")
-    return segment_files(jaxbind.drawings, out, inputs=inputs, seed=seed, **options)
+    return run_batch(jaxbind.drawings.segment_files, out, inputs=inputs, seed=seed, **options)
 
 
 def _score(truth: Path, predicted: Path, as_json: bool, **options: Any) -> int:
@@ -71,6 +71,7 @@ def parser() -> argparse.ArgumentParser:
     learn.add_command(commands)
     annotate.add_command(commands)
     segment.add_command(commands)
+    measure.add_commands(commands)
 
     add = command(
         commands,

@@ -4,20 +4,23 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli.shared import BATCH, command, segment_files
+from jaxbind.cli.measure import add_measuring
+from jaxbind.cli.shared import BATCH, command, run_batch
 
 
 def _segment(**options: Any) -> int:
-    return segment_files(jaxbind, **options)
+    return run_batch(jaxbind.segment_files, **options)
 
 
 def add_command(commands: Any) -> None:
     add = command(
         commands,
         _segment,
-        "write labels, outlines and a table of cells",
+        "write labels, outlines, tables of cells and a report",
         *BATCH,
+        "--group-channels",
         "--stack",
+        "--axes",
         "--3d",
         "--z-step",
         example="images --model my.model --out results",
@@ -34,5 +37,6 @@ def add_command(commands: Any) -> None:
         metavar="PX",
         help="of a typical cell (default: the model's, or estimated)",
     )
+    add_measuring(add)
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
     add("--geojson", action="store_true", help="also write GeoJSON for QuPath")

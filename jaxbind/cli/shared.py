@@ -83,9 +83,9 @@ def say(text: str) -> None:
     tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), sys.stderr)
 
 
-def segment_files(task: Any, out: Path, **options: Any) -> int:
-    """Run a task's `segment_files`, and return the exit status."""
-    outcomes = task.segment_files(out=out, progress=True, report=say, **options)
+def run_batch(batch: Callable[..., list[Any]], out: Path, **options: Any) -> int:
+    """Run a function such as `segment_files`, and return the exit status."""
+    outcomes = batch(out=out, progress=True, report=say, **options)
     failed = sum(outcome.error is not None for outcome in outcomes)
     if failed < len(outcomes) or failed > 1:
         say(f"{len(outcomes) - failed} of {len(outcomes)} done; results are in {out}")

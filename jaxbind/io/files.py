@@ -5,13 +5,14 @@ import math
 import os
 import secrets
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from jaxbind.errors import InputError, InputWarning
 
 PathLike = str | os.PathLike[str]
 SIGNATURE = "jaxbind"  # marks the files that we wrote, and so may replace
+MARK = f"Written by {SIGNATURE}"  # the same, near the start of a picture, a page or JSON
 MOST_PLANE_PIXELS = 2**30
 MOST_IMAGE_BYTES = 16 * 2**30
 _PARTIAL = ".partial"
@@ -67,24 +68,37 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def together(paths: Sequence[Path]) -> Iterator[list[Path]]:
-    """Hidden files that take the places of `paths` once all are whole, the first one last."""
-    partials = [path.with_name(f".jaxbind-{secrets.token_hex(6)}{_PARTIAL}") for path in paths]
+def staging() -> Iterator[Callable[[Path], Path]]:
+    """A function that gives a hidden file to write in place of a path. Once all are whole they
+    take their places, in the order in which they were asked for."""
+    meant: dict[Path, Path] = {}
+
+    def stage(path: Path) -> Path:
+        partial = path.with_name(f".jaxbind-{secrets.token_hex(6)}{_PARTIAL}")
+        meant[partial] = path
+        return partial
+
     try:
-        yield partials
-        for partial in partials:
+        yield stage
+        for partial in meant:
             with _blaming(partial), partial.open("rb+") as file:
                 os.fsync(file.fileno())
-        for partial, path in zip(partials[::-1], paths[::-1], strict=True):
+        for partial, path in meant.items():
             os.replace(partial, path)
     except OSError as error:
-        meant = dict(zip(map(str, partials), paths, strict=True)).get(str(error.filename))
-        if meant is None:
+        if not (blamed := meant.get(Path(str(error.filename)))):
             raise
-        raise OSError(error.errno, error.strerror, str(meant)) from error
+        raise OSError(error.errno, error.strerror, str(blamed)) from error
     finally:
-        for partial in filter(os.path.exists, partials):
+        for partial in filter(os.path.exists, meant):
             partial.unlink()
+
+
+@contextlib.contextmanager
+def together(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """Hidden files that take the places of `paths` once all are whole, the first one last."""
+    with staging() as stage:
+        yield [stage(path) for path in reversed(paths)][::-1]
 
 
 @contextlib.contextmanager
@@ -100,10 +114,10 @@ def _blaming(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
-    """A hidden file to write in place of `path`. One that `together` gave is written as it is."""
+    """A hidden file to write in place of `path`. One that was staged is written as it is."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     hidden = path.match(f".jaxbind-*{_PARTIAL}")
-    staging = contextlib.nullcontext([path]) if hidden else together([path])
-    with staging as (partial,), _blaming(partial):
+    staged = contextlib.nullcontext([path]) if hidden else together([path])
+    with staged as (partial,), _blaming(partial):
         yield partial

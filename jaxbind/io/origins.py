@@ -3,9 +3,10 @@
 import contextlib
 import hashlib
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote_to_bytes
 
 from jaxbind.io.decoders.contents import Scene
 
@@ -33,7 +34,7 @@ class Origin(NamedTuple):
         words = note.split()
         if len(words) != len(self) or self.contents == words[1] or self.place == words[2]:
             return None
-        return unquote(words[2])
+        return place_in(note)
 
     def made(self, note: str) -> bool:
         """Whether the result with this note is up to date."""
@@ -62,16 +63,33 @@ def _samples(path: Path, size: int) -> bytes:
     return b"".join(parts)
 
 
-def origin(scene: Scene, folder: Path, settings: object) -> Origin:
-    """Of the result that is made from `scene` with `settings`, and kept in `folder`."""
+def digest_of(path: Path) -> str:
+    """Of all a file's bytes."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def relative(path: Path, folder: Path) -> str:
+    """The way from a result's folder to an input."""
+    place = path.resolve()
+    with contextlib.suppress(ValueError):  # on Windows no path leads to another drive
+        place = Path(os.path.relpath(place, folder.resolve()))
+    return place.as_posix()
+
+
+def origin(scene: Scene, folder: Path, settings: object, others: Sequence[Path] = ()) -> Origin:
+    """Of the result that is made from `scene` and any `others`, and kept in `folder`."""
     statuses = {path: path.stat() for path in members(scene)}
     sizes = [status.st_size for status in statuses.values()]
     times = [status.st_mtime_ns for status in statuses.values()]
     largest = max(statuses, key=lambda path: statuses[path].st_size)
     contents = repr([sizes, scene.name]).encode() + _samples(largest, max(sizes))
-    place = scene.path.resolve()
-    with contextlib.suppress(ValueError):  # on Windows no path leads to another drive
-        place = Path(os.path.relpath(place, folder.resolve()))
-    named = place.as_posix() + f" ({scene.name})" * bool(scene.name)
-    stamp = _digest(repr([settings, sizes, times]).encode())
+    named = relative(scene.path, folder) + f" ({scene.name})" * bool(scene.name)
+    stamp = _digest(repr([settings, sizes, times, *map(digest_of, others)]).encode())
     return Origin(stamp, _digest(contents), quote(os.fsencode(named)))
+
+
+def place_in(note: str) -> str | None:
+    """The input's path, and its scene in brackets, from a result's note that names them."""
+    words = note.split()
+    return os.fsdecode(unquote_to_bytes(words[-1])) if len(words) == len(Origin._fields) else None

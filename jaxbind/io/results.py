@@ -1,21 +1,65 @@
 """Write label images, and know the files that jaxbind wrote."""
 
 import contextlib
+import json
 import os
+import struct
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 from jaxtyping import Float, Integer
+from numpy.typing import DTypeLike
 
-from jaxbind.io import geojson
+from jaxbind.errors import InputError
+from jaxbind.io import geojson, tables
 from jaxbind.io.decoders.tiff import listening
-from jaxbind.io.files import SIGNATURE, PathLike, writing
+from jaxbind.io.files import MARK, SIGNATURE, PathLike, writing
 from jaxbind.io.images import Channels, Image
 
 ANNOTATED = "annotated"  # begins the note of labels that were made with `jaxbind annotate`
+_RECORD_TAG = 65100  # among those that TIFF leaves for private use
+_UNREADABLE = ValueError, IndexError, struct.error, tifffile.TiffFileError
+_MARK_WITHIN = 1024  # bytes from a file's start; a GIF's palette comes first
+
+Record = dict[str, Any]
+
+
+class Header(NamedTuple):
+    """What a labels file says beside its pixels. The releases up to 0.2 wrote no record."""
+
+    software: str
+    record: Record
+    shape: tuple[int, ...]  # of a plane
+
+    @property
+    def note(self) -> str:
+        return self.software.removeprefix(SIGNATURE).strip()
+
+
+def as_json(record: Record, indent: int | None = None) -> str:
+    """Options may have been given as NumPy's numbers, arrays or any sequence."""
+    return json.dumps(record, indent=indent, default=lambda value: np.asarray(value).tolist())
+
+
+def whole_numbers(labels: np.ndarray, name: str = "labels") -> Integer[np.ndarray, "..."]:
+    """With a type of integers, and the same values."""
+    if labels.dtype.kind in "iu":
+        return labels
+    if not (np.abs(labels) < 2**63).all() or (labels % 1).any():
+        raise InputError(f"the {name} must be whole numbers")
+    return labels.astype(np.int64)
+
+
+def _narrowest(labels: np.ndarray) -> np.ndarray:
+    low, high = int(labels.min()), int(labels.max())
+    kinds = np.uint16, np.int32, np.uint32, np.int64, np.uint64
+    return labels.astype(
+        next(k for k in kinds if np.iinfo(k).min <= low <= high <= np.iinfo(k).max)
+    )
 
 
 def write_labels(
@@ -25,15 +69,34 @@ def write_labels(
     note: str = "",
     *,
     z_step: float | None = None,
+    record: Record | None = None,
 ) -> None:
-    """Write a TIFF with the axes and calibration of `like`: 16 bits, or 32 if the numbers need it.
+    """Write a TIFF with the axes and calibration of `like`: 16 bits, or more if numbers need it.
 
-    `note` goes into the Software tag. `z_step`, in pixels, is kept where no µm are known.
+    `note` goes into the Software tag, and `record`, as JSON, into a private one. `z_step`, in
+    pixels, is kept where no µm are known.
     """
-    axes = "YX".rjust(labels.ndim, "Q") if like is None else like.axes
+    labels = _narrowest(whole_numbers(labels))
+    write_planes(path, labels, labels.shape, labels.dtype, like, note, z_step=z_step, record=record)
+
+
+def write_planes(
+    path: PathLike,
+    planes: Iterator[np.ndarray] | np.ndarray,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    like: Image | Channels | None,
+    note: str = "",
+    *,
+    z_step: float | None = None,
+    record: Record | None = None,
+) -> None:
+    """`write_labels` for a stack that may come a plane at a time, in this `shape` and `dtype`."""
+    axes = "YX".rjust(len(shape), "Q") if like is None else like.axes
     size = None if like is None else like.pixel_size
-    small = labels.min() >= 0 and labels.max() < 2**16
-    imagej = small and axes in "TZYX TYX"
+    if len(axes) != len(shape):
+        raise InputError(f"the labels have {len(shape)} axes, but their image has {axes}")
+    imagej = np.dtype(dtype) == np.uint16 and axes in "TZYX TYX"
     metadata: dict[str, Any] = {"axes": axes}
     options: dict[str, Any] = {"metadata": metadata}
     if size is not None:
@@ -49,10 +112,14 @@ def write_labels(
         metadata |= {"spacing": z_step, "unit": "pixel"}
     if like and like.frame_interval:
         metadata["finterval"] = like.frame_interval
+    if record:
+        options["extratags"] = [(_RECORD_TAG, "s", 0, as_json(record), True)]
     with writing(path) as partial:
         tifffile.imwrite(
             partial,
-            labels.astype(np.uint16 if small else np.int32),
+            planes,
+            shape=shape,
+            dtype=dtype,
             imagej=bool(imagej),
             photometric="minisblack",
             compression="zlib",
@@ -67,6 +134,17 @@ def write_strengths(path: PathLike, values: Float[np.ndarray, "h w"]) -> None:
         tifffile.imwrite(partial, np.float32(values), compression="zlib", software=SIGNATURE)
 
 
+def header_of(path: Path) -> Header | None:
+    """None if there is no such TIFF."""
+    if not path.is_file():
+        return None
+    with listening(), contextlib.suppress(*_UNREADABLE), tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        text = page.tags.valueof(_RECORD_TAG) if page.software.startswith(SIGNATURE) else None
+        return Header(page.software, json.loads(text) if text else {}, page.shape)
+    return None
+
+
 def _software(path: Path) -> str | None:
     """Who wrote a TIFF, an archive or GeoJSON; None for what holds nobody's labels."""
     if not path.is_file():
@@ -76,9 +154,8 @@ def _software(path: Path) -> str | None:
             return SIGNATURE * (file.read(len(geojson.OPENING)) == geojson.OPENING)
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return archive.comment.decode(errors="replace")
-    with listening(), contextlib.suppress(ValueError, IndexError), tifffile.TiffFile(path) as tiff:
-        return tiff.pages.first.software
-    return None
+    header = header_of(path)
+    return header.software if header else None
 
 
 def is_ours(path: Path) -> bool:
@@ -89,14 +166,25 @@ def is_ours(path: Path) -> bool:
 
 
 def is_foreign(path: Path) -> bool:
-    """Whether a file holds labels or regions from somewhere else, which may be a day's work."""
-    software = _software(path)
-    return software is not None and not software.startswith(SIGNATURE)
+    """Whether a file may be someone's work: it holds something, and does not show that it is ours.
+
+    A TIFF or an archive that is too damaged to open is no one's.
+    """
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    if path.suffix == ".csv":
+        return not tables.is_ours(path)
+    if path.suffix in (".tif", ".zip", ".geojson"):
+        software = _software(path)
+        return software is not None and not software.startswith(SIGNATURE)
+    with path.open("rb") as file:
+        return MARK.encode() not in file.read(_MARK_WITHIN)
 
 
 def note_of(path: Path) -> str:
     """The note that `write_labels` was given."""
-    return (_software(path) or "").removeprefix(SIGNATURE).strip()
+    header = header_of(path)
+    return header.note if header else ""
 
 
 def is_annotation(source: object) -> bool:

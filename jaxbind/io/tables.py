@@ -1,141 +1,121 @@
-"""Measure cells, and write the tables of an image and of a batch."""
+"""Tables as CSV files: of an image's cells, and joined for a batch."""
 
 import contextlib
 import csv
+import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Integer
 
-from jaxbind.io import shapes
 from jaxbind.io.files import PathLike, writing
 from jaxbind.io.images import Channels, Image, as_channels
 
-_AXIS_NAMES = {"T": "time", "Z": "depth"}
-_OUTER_COLUMNS = {"image": -3, "time": -2, "depth": -1, "scene": 1}
-_BATCH_TABLES = {
-    "cells.csv": r"image,.*label,(area|volume)_px,.*centre_y_px,centre_x_px,mean_intensity",
-    "counts.csv": r"image,scene,cells,labels,error",
-}
-
 Columns = dict[str, np.ndarray]
 
+_TEXTS = "image", "scene", "plate", "well", "site", "labels", "error", "flags"
+_CHANNEL = r"c\d+(_\w+)?"
+# The columns of a table of cells. Those added since 0.2 come last, for programs that count them.
+_FIRST = (
+    rf"image|time|depth|axis\d+|label|(area|volume|centre_[zyx]|perimeter|m(aj|in)or_axis)_"
+    rf"(px|um[23]?)|mean_intensity|solidity|touches_edge|(mean|total)_{_CHANNEL}"
+)
+_LATER = (
+    rf"score|time_s|nuclei|(nucleus|cytoplasm)_((area|volume)_px|(mean|median|total)_{_CHANNEL})"
+    rf"|(background|median|nc_ratio|nc_core_ratio)_{_CHANNEL}"
+)
+_COUNTS = (
+    r"cells|fields|failed|flagged|cells_per_field|excluded|focus|saturation|diameter_px"
+    r"|cells_without_nucleus|cells_with_several_nuclei"
+)
+_OURS = re.compile("|".join([*_TEXTS, rf"(median_)?({_FIRST}|{_LATER})", _COUNTS]))
+_OPENINGS = re.compile(
+    r"image,.*label,(area|volume)_px,.*centre_y_px,centre_x_px,mean_intensity"
+    r"|image,scene,cells,labels,error|image,scene,well,site,.*,cells$|well,plate,fields,failed"
+)
+_OUTER_COLUMNS = {"image": -3, "time": -2, "depth": -1, "scene": 1, "well": 2, "site": 3}
 
-class Entry(NamedTuple):
-    """An image of a batch, with its labels and its table or else with what went wrong."""
 
-    image: str
-    scene: str
-    labels: str
-    table: Path | None
-    error: str
+def _runs(text: str) -> bool:
+    return text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
 
 
 def _as_text(text: str) -> str:
     """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
-    runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return "'" + text if runs else text
+    return "'" + text if _runs(text) else text
+
+
+def _from_text(text: str) -> str:
+    return text[1:] if text.startswith("'") and _runs(text[1:]) else text
 
 
 @contextlib.contextmanager
-def _table(path: PathLike, texts: Iterable[str]) -> Iterator[Any]:
+def _table(path: PathLike, titles: Sequence[str], texts: Iterable[str]) -> Iterator[Any]:
     """A byte-order mark makes Excel read accents rightly; plain `texts` need none."""
-    encoding = "utf-8" if all(text.isascii() for text in texts) else "utf-8-sig"
+    encoding = "utf-8" if all(text.isascii() for text in (*titles, *texts)) else "utf-8-sig"
     with (
         writing(path) as partial,
         partial.open("w", encoding=encoding, errors="replace", newline="") as file,
     ):
-        yield csv.writer(file)
+        table = csv.writer(file)
+        table.writerow(titles)
+        yield table
 
 
-def _gathered(channel: np.ndarray, cells: shapes.Cells) -> np.ndarray:
-    """Each cell's total over its pixels that are numbers, and their count."""
-    values = channel[cells.y, cells.x].astype(float)
-    finite = np.isfinite(values)
-    return np.stack([cells.sum(np.where(finite, values, 0)), cells.sum(finite)])
+@contextlib.contextmanager
+def _reader(path: Path) -> Iterator[tuple[list[str], Iterator[list[str]]]]:
+    """A table's titles, and its rows."""
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        rows = csv.reader(file)
+        yield next(rows, []), filter(None, rows)
 
 
-def _light(channel: np.ndarray, cells: shapes.Cells) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's mean and total."""
-    total, count = _gathered(channel, cells)
-    return total / np.where(count > 0, count, np.nan), total
+def _titles(path: Path) -> list[str]:
+    with _reader(path) as (titles, _):
+        return titles
 
 
-def _all_channels(image: Channels) -> Channels:
-    """An image whose pixels were replaced by a crop no longer fits the file's other channels."""
-    return image.whole if image.whole and image.whole.shape == image.shape else image
+def is_ours(path: Path) -> bool:
+    """Whether a table has the columns that jaxbind writes, and none that someone added."""
+    with contextlib.suppress(csv.Error):
+        titles = _titles(path)
+        return bool(_OPENINGS.match(",".join(titles))) and all(map(_OURS.fullmatch, titles))
+    return False
 
 
-def _channel_titles(whole: Channels) -> list[str]:
-    count = whole.pixels.shape[-3]
-    titles = []
-    for index, name in zip(whole.channels or [0], whole.names or [""] * count, strict=True):
-        words = re.findall(r"[A-Za-z0-9]+", name)
-        titles.append("_".join([f"c{index}", *words]))
-    return titles
+def in_order(titles: Iterable[str]) -> list[str]:
+    """The columns of a table of cells, in the order in which they are written."""
+    return sorted(titles, key=lambda t: _OUTER_COLUMNS.get(t, 4 * bool(re.fullmatch(_LATER, t))))
 
 
-def _measure(labels: np.ndarray, image: Channels, index: tuple[int, ...]) -> Columns:
-    """The columns for one plane. New ones go last, for programs that count columns."""
-    cells = shapes.Cells.of(labels)
-    whole = _all_channels(image)
-    down, right = cells.mean(cells.y), cells.mean(cells.x)
-    columns = {"label": cells.numbers, "area_px": cells.areas}
-    columns |= {"centre_y_px": down, "centre_x_px": right}
-    columns["mean_intensity"] = _light(image.pixels[index][0], cells)[0]
-    if image.pixel_size:
-        height, width = image.pixel_size
-        columns["area_um2"] = cells.areas * height * width
-        columns |= {"centre_y_um": down * height, "centre_x_um": right * width}
-    columns["perimeter_px"] = cells.perimeters()
-    columns["major_axis_px"], columns["minor_axis_px"] = cells.axes((1, 1))
-    if image.pixel_size:
-        square = np.isclose(*image.pixel_size, rtol=1e-3)
-        columns["perimeter_um"] = columns["perimeter_px"] * (
-            image.pixel_size[0] if square else np.nan
-        )
-        columns["major_axis_um"], columns["minor_axis_um"] = cells.axes(image.pixel_size)
-    columns["solidity"], columns["touches_edge"] = cells.solidities(), cells.touch_edge()
-    for title, channel in zip(_channel_titles(whole), whole.pixels[index], strict=True):
-        columns[f"mean_{title}"], columns[f"total_{title}"] = _light(channel, cells)
-    return columns
+def _formatted(title: str, values: np.ndarray) -> list[Any]:
+    if values.dtype.kind != "f":
+        return values.tolist()
+    digits = 15 if re.match(r"((nucleus|cytoplasm)_)?total_|time_s", title) else 7
+    return list(map(f"%.{digits}g".__mod__, values.tolist()))
 
 
-def _measure_volume(labels: np.ndarray, image: Channels, index: tuple[int, ...]) -> Columns:
-    """The columns for one volume, summed plane by plane. `px` counts planes along z."""
-    whole = _all_channels(image)
-    sums = np.zeros((5, labels.max() + 1))
-    light = np.zeros((2, 1 + whole.pixels.shape[-3], labels.max() + 1))
-    for depth, plane in enumerate(labels):
-        cells = shapes.Cells.of(plane)
-        at_edge = cells.touch_edge() | (depth in (0, len(labels) - 1))
-        places = depth * cells.areas, cells.sum(cells.y), cells.sum(cells.x)
-        sums[:, cells.numbers] += np.stack([cells.areas, *places, at_edge])
-        channels = image.pixels[index][depth, 0], *whole.pixels[index][depth]
-        light[..., cells.numbers] += np.stack([_gathered(each, cells) for each in channels], 1)
-    numbers = np.flatnonzero(sums[0])
-    (voxels, *places, at_edge), (totals, counts) = sums[:, numbers], light[..., numbers]
-    centres, means = np.array(places) / voxels, totals / np.where(counts > 0, counts, np.nan)
-    columns = {"label": numbers, "volume_px": voxels.astype(int)}
-    columns |= {f"centre_{axis}_px": centre for axis, centre in zip("zyx", centres, strict=True)}
-    columns["mean_intensity"] = means[0]
-    if image.pixel_size and image.z_step:
-        sides = image.z_step, *image.pixel_size
-        columns["volume_um3"] = voxels * np.prod(sides)
-        for axis, centre, side in zip("zyx", centres, sides, strict=True):
-            columns[f"centre_{axis}_um"] = centre * side
-    columns["touches_edge"] = (at_edge > 0).astype(int)
-    for title, mean, total in zip(_channel_titles(whole), means[1:], totals[1:], strict=True):
-        columns[f"mean_{title}"], columns[f"total_{title}"] = mean, total
-    return columns
+def write_columns(
+    path: PathLike, texts: Mapping[str, str], columns: Columns, titles: Sequence[str] = ()
+) -> None:
+    """Write numbers beside `texts` that every row shares; in the order of `titles`, if given."""
+    count = len(next(iter(columns.values())))
+    cells = {title: [_as_text(text)] * count for title, text in texts.items()}
+    cells |= {title: _formatted(title, values) for title, values in columns.items()}
+    titles = titles or list(cells)
+    with _table(path, titles, texts.values()) as table:
+        table.writerows(zip(*(cells[title] for title in titles), strict=True))
 
 
-def _formatted(title: str, values: np.ndarray) -> list[str]:
-    digits = 15 if values.dtype.kind != "f" or title.startswith("total_") else 7
-    return [f"{value:.{digits}g}" for value in values.tolist()]
+def write_cells(
+    path: PathLike, columns: Columns, image: str, scene: str, well: str, site: str
+) -> None:
+    """Write one image's table of cells. It has the column `scene` only if the image is one."""
+    texts = {"image": image, **({"scene": scene} if scene else {}), "well": well, "site": site}
+    write_columns(path, texts, columns, in_order([*texts, *columns]))
 
 
 def write_table(
@@ -147,31 +127,50 @@ def write_table(
     *,
     volume: bool = False,
 ) -> None:
-    """Write a CSV with a row for each cell: its size, place, shape and light in every channel.
+    """Write a CSV with a row for each cell, as `jaxbind.measure` gives them.
 
-    `name` fills the column `image`, and `scene`, if given, a last column. In a `volume`, a number
+    `name` fills the column `image`, and `scene`, if given, one of its own. In a `volume`, a number
     is one cell through all planes.
     """
-    image = as_channels(image)
-    measure, own = (_measure_volume, 3) if volume else (_measure, 2)
-    stack = [_AXIS_NAMES.get(axis, f"axis{i}") for i, axis in enumerate(image.axes[:-own])]
-    last = {"scene": _as_text(scene)} if scene else {}
-    with _table(path, [name, scene]) as table:
-        for index in np.ndindex(labels.shape[:-own]):
-            columns = measure(labels[index], image, index)
-            if not any(index):
-                table.writerow(["image", *stack, *columns, *last])
-            for row in zip(*map(_formatted, columns, columns.values()), strict=True):
-                table.writerow([_as_text(name), *index, *row, *last.values()])
+    from jaxbind.analysis import measure, plates  # which are built on this package
+
+    measured = measure.measure_cells(as_channels(image), labels, measure.Options(), volume=volume)
+    _, well, site = plates.locate(name, scene)
+    write_cells(path, measured.table, name, scene, well, site)
 
 
-@contextlib.contextmanager
-def _rows(path: Path) -> Iterator[csv.DictReader]:
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        yield csv.DictReader(file)
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.7g}" if math.isfinite(value) else ""
+    return _as_text(value) if isinstance(value, str) else value
 
 
-def _merged(headers: Iterable[Sequence[str]]) -> list[str]:
+def write_rows(path: Path, titles: Sequence[str], rows: Sequence[Mapping[str, object]]) -> None:
+    """Write texts and numbers. What a row lacks, or has as NaN, is left empty."""
+    texts = [value for row in rows for value in row.values() if isinstance(value, str)]
+    with _table(path, titles, texts) as table:
+        table.writerows([_cell(row.get(title)) for title in titles] for row in rows)
+
+
+def read_rows(path: Path) -> list[dict[str, str]]:
+    """A table's rows, with its texts as they were given."""
+    with _reader(path) as (titles, rows):
+        return [dict(zip(titles, map(_from_text, row), strict=False)) for row in rows]
+
+
+def read_columns(path: Path, wanted: str = ".*") -> Columns:
+    """The columns of numbers that jaxbind wrote, of those whose titles match `wanted`."""
+    with _reader(path) as (titles, lines):
+        rows = list(lines)
+    known = [title for title in titles if _OURS.fullmatch(title) and title not in _TEXTS]
+    places = {title: titles.index(title) for title in known if re.fullmatch(wanted, title)}
+    return {
+        title: np.array([row[place] or "nan" for row in rows], float)
+        for title, place in places.items()
+    }
+
+
+def merged(headers: Iterable[Sequence[str]]) -> list[str]:
     """Every title once, each before the one that follows it in its own table."""
     titles: list[str] = []
     for header in dict.fromkeys(map(tuple, headers)):
@@ -180,48 +179,23 @@ def _merged(headers: Iterable[Sequence[str]]) -> list[str]:
             if title not in titles:
                 titles.insert(place, title)
             place = titles.index(title)
-    return sorted(titles, key=lambda title: _OUTER_COLUMNS.get(title, 0))
+    return titles
 
 
-def _header(path: Path) -> Sequence[str]:
-    with _rows(path) as rows:
-        return rows.fieldnames or []
+def titles_of(tables: Iterable[Path]) -> list[str]:
+    """Of all these tables together."""
+    return merged(map(_titles, tables))
 
 
-def batch_tables(folder: Path) -> list[Path]:
-    """Where the cells of a batch, and its counts, go. Someone else's table keeps its name."""
-
-    def is_foreign(path: Path, header: str) -> bool:
-        if not path.is_file():
-            return path.exists()
-        with path.open(encoding="utf-8-sig", errors="replace") as file:
-            return not re.match(header, file.readline(2**16))
-
-    paths = []
-    for name, header in _BATCH_TABLES.items():
-        path, number = folder / name, 1
-        while is_foreign(path, header):
-            number += 1
-            path = path.with_stem(f"{Path(name).stem}-{number}")
-        paths.append(path)
-    return paths
-
-
-def write_batch(cells: Path, counts: Path, entries: Sequence[Entry]) -> None:
-    """Join the images' tables, and write a row for each image, also for those that failed."""
-    texts = [text for entry in entries for text in (entry.image, entry.scene, entry.error)]
-    titles = _merged(_header(entry.table) for entry in entries if entry.table)
-    with _table(cells, texts) as joined, _table(counts, texts) as counted:
-        joined.writerow(titles)
-        counted.writerow(_BATCH_TABLES["counts.csv"].split(","))
-        for entry in entries:
-            image, count = _as_text(entry.image), None
-            if entry.table:
-                count = 0
-                with _rows(entry.table) as rows:
-                    for row in rows:
-                        row["image"] = image  # an earlier run may have had another root
-                        joined.writerow([row.get(title, "") for title in titles])
-                        count += 1
-            scene, labels, error = map(_as_text, (entry.scene, entry.labels, entry.error))
-            counted.writerow([image, scene, count, labels, error])
+def join(path: Path, titles: Sequence[str], tables: Mapping[Path, Mapping[str, str]]) -> None:
+    """Write the rows of several tables as one. Each comes with texts that replace its own."""
+    texts = [text for own in tables.values() for text in own.values()]
+    with _table(path, titles, texts) as joined:
+        for table, own in tables.items():
+            with _reader(table) as (header, rows):
+                extra = ["", *map(_as_text, own.values())]
+                places = {title: place for place, title in enumerate(header)}
+                places |= {title: place for place, title in enumerate(own, -len(own))}
+                chosen = [places.get(title, -len(extra)) for title in titles]
+                padded = (row + extra for row in rows)
+                joined.writerows([row[place] for place in chosen] for row in padded)

@@ -1,6 +1,14 @@
 """Simulated images with their true groups."""
 
-from jaxbind.synthetic.cells import FORMS, LOOKS, cell_shapes, micrograph, tissue, volume
+from jaxbind.synthetic.cells import (
+    FORMS,
+    LOOKS,
+    cell_shapes,
+    micrograph,
+    tissue,
+    translocation,
+    volume,
+)
 from jaxbind.synthetic.curves import outlines
 from jaxbind.synthetic.displays import contour_in_clutter, stimuli
 from jaxbind.synthetic.motion import arm
@@ -18,5 +26,6 @@ __all__ = [
     "stimuli",
     "texture",
     "tissue",
+    "translocation",
     "volume",
 ]

@@ -6,14 +6,18 @@ import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from tqdm import tqdm
 
+import jaxbind
 from jaxbind.errors import InputError
-from jaxbind.io import decoders, listing, origins, results, surveys
+from jaxbind.io import listing, locks, origins, results, surveys
 from jaxbind.io.decoders.contents import Scene
-from jaxbind.io.files import PathLike, about, together
+from jaxbind.io.earlier import Earlier, Occupied, identity
+from jaxbind.io.files import PathLike, staging
+from jaxbind.io.images import Channels
 from jaxbind.io.surveys import Item
 
 _SMALL = 2**23  # bytes; larger files go one at a time, to bound the memory
@@ -32,30 +36,62 @@ class Outcome(NamedTuple):
 
 
 class Job(NamedTuple):
-    """One image to segment.
+    """One image to work on.
 
     Attributes:
         scene: to be given to a reader.
-        title: its file's path within the batch.
-        paths: where to write the labels, the outlines and the task's extras.
-        note: for the labels to carry.
+        item: its names within the batch.
+        path: where to write the result with an ending, such as `outlines.png`.
     """
 
     scene: Scene
-    title: str
-    paths: list[Path]
-    note: str
+    item: Item
+    path: Callable[[str], Path]
+
+
+class Made(NamedTuple):
+    """What work on an image gives. The batch writes the labels last, as they list the rest.
+
+    Attributes:
+        line: to report.
+        like: gives the labels their axes and calibration, with `z_step`.
+        record: more for the labels to carry.
+    """
+
+    labels: np.ndarray
+    line: str
+    like: Channels | None = None
+    z_step: float | None = None
+    record: results.Record | None = None
 
 
 class Ended(NamedTuple):
+    """`refused` is true if the image failed because other files are in its results' place."""
+
     item: Item
     outcome: Outcome
     line: str
+    refused: bool = False
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_dev, status.st_ino
+class Task(NamedTuple):
+    """What is done with each image of a batch.
+
+    Attributes:
+        model: its name, for messages.
+        settings: all that the results depend on beside the image, with the model's checksum as
+            `model`. `resume` knows the results by it.
+        extras: the endings of the results that every image gets beside labels and outlines.
+        finish: is called once all images have ended, while the folder is still held.
+        also_reads: an image's other input files.
+    """
+
+    work: Callable[[Job], Made]
+    model: str
+    settings: dict[str, Any]
+    extras: Sequence[str] = ()
+    finish: Callable[[list[Ended]], None] = lambda _: None
+    also_reads: Callable[[Item], Sequence[Path]] = lambda _: ()
 
 
 def _cause(error: Exception, scene: Scene) -> str:
@@ -63,60 +99,71 @@ def _cause(error: Exception, scene: Scene) -> str:
         return f"{error.filename or scene}: {error.strerror}"
     if isinstance(error, MemoryError):
         return f"{scene}: too large for this machine's memory; crop or split it"
-    return str(error)
+    return f"{scene}: {error}" if isinstance(error, Occupied) else str(error)
 
 
 class _Run(NamedTuple):
     """What all the images of a batch share."""
 
+    task: Task
     out: Path
-    work: Callable[[Job], str]
-    endings: Sequence[str]
-    settings: object
     resume: bool
-    inputs: set[tuple[int, int]]
+    group_channels: bool | str | None
+    inputs: set[object]
 
-    def _check_replaceable(self, paths: Sequence[Path], origin: origins.Origin) -> None:
-        for path in filter(Path.exists, paths):
-            if _identity(path) in self.inputs:
-                raise InputError(
-                    f"its result would overwrite the input {path}; choose another --out"
-                )
-            if results.is_foreign(path):
-                raise InputError(
-                    f"its result would overwrite {path}, which jaxbind did not write; "
-                    "choose another --out"
-                )
-        if rival := origin.rival(results.note_of(paths[0])):
-            source = os.path.normpath(paths[0].parent / rival)
-            raise InputError(
-                f"its result would overwrite {paths[0]}, which came from another file, {source}; "
-                "choose another --out, or give both in one run"
+    def _record(self, scene: Scene, folder: Path) -> results.Record:
+        files = scene.files if self.group_channels else ()
+        source = {
+            "files": [origins.relative(file, folder) for file in files or [scene.path]],
+            "scene": scene.name,
+            "group_channels": self.group_channels,
+        }
+        model = {"name": self.task.model, "sha256": self.task.settings["model"]}
+        return {"version": jaxbind.__version__, "model": model, "source": source}
+
+    def _write(self, item: Item, scene: Scene, earlier: Earlier) -> str:
+        partials: dict[str, Path] = {}
+        with staging() as stage:
+
+            def path(ending: str) -> Path:
+                earlier.check_replaceable([ending])
+                partials[ending] = stage(earlier.path(ending))
+                return partials[ending]
+
+            made = self.task.work(Job(scene, item, path))
+            record = self._record(scene, earlier.labels.parent) | (made.record or {})
+            record["files"] = {name: origins.digest_of(file) for name, file in partials.items()}
+            notes = earlier.notes_on_replacing(record)
+            record["notes"] = [*record.get("notes", ()), *notes]
+            labels, note = stage(earlier.labels), str(earlier.origin)
+            results.write_labels(
+                labels, made.labels, made.like, note, z_step=made.z_step, record=record
             )
+        return made.line + "".join(f"; note: {note}" for note in notes)
 
     def _one(self, item: Item, scene: Scene) -> Ended:
-        paths = [self.out / f"{item.name}_{ending}" for ending in self.endings]
-        origin = origins.origin(scene, paths[0].parent, self.settings)
-        with about(scene):
-            self._check_replaceable(paths, origin)
-        if self.resume and all(map(Path.exists, paths)) and origin.made(results.note_of(paths[0])):
-            text = "done before"
-        else:
-            with together(paths) as partials:
-                text = self.work(Job(scene, item.title, partials, str(origin)))
-        renamed = f", as {paths[0].name}" * (Path(item.name).name != listing.stem(scene.path))
-        return Ended(item, Outcome(scene.path, paths[0], None), f"{scene}: {text}{renamed}")
+        stem, others = self.out / item.name, self.task.also_reads(item)
+        origin = origins.origin(scene, stem.parent, self.task.settings, others)
+        endings = "outlines.png", *self.task.extras
+        with locks.in_turn(self.out, item.name):
+            earlier = Earlier(stem, origin, self.inputs | set(map(identity, others)))
+            earlier.check_replaceable(["labels.tif", *endings])
+            done = self.resume and earlier.are_current(endings)
+            text = "done before" if done else self._write(item, scene, earlier)
+        renamed = f", as {earlier.labels.name}" * (stem.name != listing.stem(scene.path))
+        return Ended(item, Outcome(scene.path, earlier.labels, None), f"{scene}: {text}{renamed}")
 
     def through(self, items: Sequence[Item]) -> Iterator[Ended]:
         """The images of one file, which is opened once for all."""
         with contextlib.ExitStack() as stack:
-            scenes = functools.cache(lambda: stack.enter_context(decoders.opened(items[0].given)))
+            scenes = functools.cache(lambda: stack.enter_context(surveys.opened(items[0])))
             for item in items:
                 try:
                     ended = self._one(item, scenes()[item.number])
-                except (InputError, OSError, MemoryError) as error:
+                except (InputError, Occupied, OSError, MemoryError) as error:
                     text = _cause(error, item.scene)
-                    ended = Ended(item, Outcome(item.scene.path, None, text), f"error: {text}")
+                    failure = Outcome(item.scene.path, None, text)
+                    ended = Ended(item, failure, f"error: {text}", isinstance(error, Occupied))
                 yield ended
 
 
@@ -143,36 +190,48 @@ def as_list(inputs: Inputs) -> list[Path]:
     return [Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
 
 
+def is_batch(inputs: Inputs, images: int) -> bool:
+    """Whether it is more than a lone image, and so has results for all its images together."""
+    return images > 1 or any(map(listing.is_folder, as_list(inputs)))
+
+
+def model_name(model: object, default: str = "shipped") -> str:
+    if isinstance(model, str | os.PathLike):
+        return os.fspath(model)
+    return default if model is None else "given in Python"
+
+
 def process(
     inputs: Inputs,
     out: PathLike,
-    work: Callable[[Job], str],
+    task: Task,
     *,
-    extras: Sequence[str] = (),
-    settings: object,
-    finish: Callable[[list[Ended]], None] = lambda _: None,
+    group_channels: bool | str | None = None,
     recursive: bool,
     resume: bool,
     progress: bool,
     report: Report,
 ) -> list[Outcome]:
-    """Call `work` on each image and report the line that it returns; then call `finish` on all.
+    """Do the task on each image, and report a line for each.
 
-    `extras` are the endings of the results beside labels and outlines. `settings` is all that the
-    results depend on beside the image; `resume` knows them by it.
+    A batch holds the whole folder. A lone image holds only its own results, so that a cluster's
+    jobs can share a folder.
     """
     out, given = Path(out), as_list(inputs)
     paths = listing.find_images(given, report, recursive=recursive, out=out)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out must be a folder")
-    files = surveys.survey(paths, listing.common_folder(given), report, mirror=recursive)
-    protected = {_identity(path) for path in paths if path.exists()}
-    endings = "labels.tif", "outlines.png", *extras
-    run = _Run(out, work, endings, settings, resume, protected)
+    files = surveys.survey(paths, listing.common_folder(given), report, recursive, group_channels)
+    protected = {identity(path) for path in paths if path.exists()}
+    run, is_new = _Run(task, out, resume, group_channels, protected), not out.exists()
     count, quiet, ended = sum(map(len, files)), None if progress else True, []
-    with contextlib.closing(_each(run, files)) as each:
-        for one in tqdm(each, "images", count, leave=False, delay=2, disable=quiet):
-            ended.append(one)
-            report(one.line)
-    finish(ended)
+    with locks.locked(out) if is_batch(given, count) else contextlib.nullcontext():
+        with contextlib.closing(_each(run, files)) as each:
+            for one in tqdm(each, "images", count, leave=False, delay=2, disable=quiet):
+                ended.append(one)
+                report(one.line)
+        task.finish(ended)
+    if is_new:
+        with contextlib.suppress(OSError):  # only if nothing is in it
+            out.rmdir()
     return [one.outcome for one in ended]

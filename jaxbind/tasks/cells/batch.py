@@ -1,49 +1,50 @@
 """Segment the cells in files and folders."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from jaxbind import io, plots
-from jaxbind.io import listing, tables
+from jaxbind import io
+from jaxbind.analysis.measure import Options, measure_cells
+from jaxbind.io import choices
+from jaxbind.io.axes import check_axes
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike, about
-from jaxbind.io.images import Channels
+from jaxbind.io.images import Channels, read_channels
 from jaxbind.io.models import checksum
-from jaxbind.tasks import options
-from jaxbind.tasks.batch import Ended, Inputs, Job, Outcome, Report, as_list, process
+from jaxbind.tasks import assay
+from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Outcome, Report, Task, model_name, process
 from jaxbind.tasks.cells.api import check_options, read_for, segment
 from jaxbind.tasks.cells.model import Model, as_model, contents
 from jaxbind.tasks.cells.volumes.segmenting import depth_of
 from jaxbind.tasks.cells.volumes.stacks import as_volumes
+from jaxbind.tasks.options import counted
 
 
-def _summary(labels: np.ndarray, image: Channels, volume: bool) -> str:
-    text = options.counted(labels.max((-3, -2, -1) if volume else (-2, -1)).sum(), "cell")
+def _how_read(image: Channels, volume: bool) -> str:
+    text = ""
     if image.channels and image.whole:
         noun = "channels" if len(image.channels) > 1 else "channel"
         taken = ", ".join(map(str, image.channels))
         text += f" ({noun} {taken}; the file has {image.whole.pixels.shape[-3]})"
     if volume:
-        return text + " in " + options.counted(math.prod(labels.shape[:-3]), "volume")
-    text += f" in a {image.axes} stack, segmented plane by plane" * (labels.ndim > 2)
+        return text + " in " + counted(math.prod(image.shape[:-3]), "volume")
+    text += f" in a {image.axes} stack, segmented plane by plane" * (len(image.shape) > 2)
     return text + "; note: --3d would count each cell once, through the depth" * ("Z" in image.axes)
 
 
-def _write_tables(ended: list[Ended], out: Path, report: Report) -> None:
-    """The tables of the whole batch, unless nothing came of it."""
-    entries = []
-    for item, outcome, _ in ended:
-        labels = outcome.labels.relative_to(out).as_posix() if outcome.labels else ""
-        table = out / f"{item.name}_cells.csv" if outcome.labels else None
-        entries.append(
-            tables.Entry(item.title, item.scene.name, labels, table, outcome.error or "")
-        )
-    if any(entry.table for entry in entries):
-        cells, counts = tables.batch_tables(out)
-        tables.write_batch(cells, counts, entries)
-        report(f"all cells are in {cells}, and each image's count in {counts}")
+def _settings(checksum: str, options: dict[str, Any]) -> dict[str, Any]:
+    """What `resume` knows results by. With only the options of 0.2 it is as it was then, so that
+    folders from then resume."""
+    rest = dict(options)
+    released = [rest.pop(name) for name in ("diameter", "channel", "stack")]
+    volume, z_step = rest.pop("volume"), rest.pop("z_step")
+    later = {
+        name: value for name, value in rest.items() if value is not None and value is not False
+    }
+    return {"model": checksum, "options": [*released, *["3d", z_step] * volume], **later}
 
 
 def segment_files(
@@ -52,10 +53,17 @@ def segment_files(
     model: Model | PathLike | None = None,
     *,
     diameter: float | None = None,
-    channel: int | None = None,
+    channel: Choice | None = None,
     stack: bool = False,
+    axes: str | None = None,
+    group_channels: bool | str = False,
     volume: bool = False,
     z_step: float | None = None,
+    ring: float | None = None,
+    pixel_size: float | None = None,
+    min_area: float | None = None,
+    max_area: float | None = None,
+    exclude_edge: bool = False,
     rois: bool = False,
     geojson: bool = False,
     recursive: bool = False,
@@ -65,57 +73,72 @@ def segment_files(
 ) -> list[Outcome]:
     """Write `<stem>_labels.tif`, `<stem>_outlines.png` and `<stem>_cells.csv` for each image.
 
-    Each scene of a file is an image. A folder, or several images, also give `cells.csv` and
-    `counts.csv` for all. A bad file does not stop the others: see each outcome's `error`.
+    Each scene of a file is an image. A folder, or several images, also give `cells.csv`,
+    `counts.csv`, `run.json` and `report.html` for all. A bad file does not stop the others: see
+    each outcome's `error`.
 
     Args:
         inputs: files and folders.
         out: the folder for the results.
-        model: see `jaxbind.segment`, also for `diameter`, `channel`, `stack`, `volume`, `z_step`
-            and `progress`.
+        model: see `jaxbind.segment`, also for `diameter`, `channel`, `stack`, `axes`, `volume`,
+            `z_step` and `progress`.
+        group_channels: join a file for each channel into one field: True for the common namings,
+            or a regular expression for the channel's part of a name.
+        ring: see `jaxbind.measure`, also for `pixel_size`, `min_area`, `max_area` and
+            `exclude_edge`. An excluded cell is in none of the results.
         rois: also write `<stem>_rois.zip` for ImageJ.
         geojson: also write `<stem>_rois.geojson` for QuPath.
         recursive: go into subfolders, and lay the results out in the same folders.
         resume: skip an image if its results came from the same file, model and options.
-        report: is given a line for each image as it ends.
+        report: is given a line for each image as it ends, and the notes on the batch.
+
+    Raises:
+        InputError: if the options or the model cannot be used, or another batch holds `out`.
     """
-    model, given = as_model(model), as_list(inputs)
-    check_options(model, diameter, channel, volume, z_step)
+    name, model = model_name(model, "nuclei"), as_model(model)
+    measuring = Options(ring, pixel_size, min_area, max_area, exclude_edge)
+    check_options(model, diameter, channel, volume, z_step)  # pyright: ignore
+    check_axes(axes)
+    options = {"diameter": diameter, "channel": channel, "stack": stack, "axes": axes}
+    options |= {"volume": volume, "z_step": z_step} | dataclasses.asdict(measuring)
     writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 
-    def work(job: Job) -> str:
-        image, step = read_for(model, job.scene, channel, stack), None
+    def work(job: Job) -> Made:
+        if axes or len(choices.as_tuple(channel) or ()) > 1:
+            image = read_channels(job.scene, channel, stack=stack, axes=axes)
+        else:
+            image = read_for(model, job.scene, channel, stack)  # pyright: ignore
+        image, depth = measuring.calibrated(image), None
         with about(job.scene):
             if volume:
-                image, step = as_volumes(image, z_step, float(depth_of(model).z_step), job.scene)
+                image, depth = as_volumes(image, z_step, float(depth_of(model).z_step), job.scene)
             labels = segment(
-                image, model, diameter=diameter, volume=volume, z_step=step, progress=progress
+                image, model, diameter=diameter, volume=volume, z_step=depth, progress=progress
             )
-        io.write_labels(job.paths[0], labels, image, job.note, z_step=z_step)
-        if step is None:
-            plots.write_outlines(job.paths[1], image.pixels, labels)
-        else:
-            plots.write_sections(job.paths[1], image.pixels, labels, step)
-        io.write_table(job.paths[2], labels, image, job.title, job.scene.name, volume=volume)
-        for write, path in zip(writers.values(), job.paths[3:], strict=True):
-            write(path, labels, image)
-        return _summary(labels, image, volume)
+        measured = measure_cells(
+            image, labels, measuring, volume=volume, z_step=depth, renumber=True
+        )
+        made = assay.write_field(job, image, measured, options, depth=depth, z_step=z_step)
+        for ending, write in writers.items():
+            write(job.path(ending), measured.labels, image)
+        return made._replace(line=made.line + _how_read(image, volume))
 
     def finish(ended: list[Ended]) -> None:
-        if len(ended) > 1 or any(map(listing.is_folder, given)):
-            _write_tables(ended, Path(out), report)
-        elif (earlier := tables.batch_tables(Path(out))[0]).exists():
-            report(f"{earlier} is from an earlier batch, and stays as it was")
+        fields = assay.fields_of(ended)
+        if any(field.labels for field in fields):
+            report(f"model: {name}")
+        chosen = options | {"group_channels": group_channels, "rois": rois, "geojson": geojson}
+        run = {"command": "segment", "model": {"name": name, "sha256": sha256}, "options": chosen}
+        assay.write_batch(inputs, Path(out), ended, fields, run, report)
 
-    chosen = [diameter, channel, stack, *(["3d", z_step] if volume else [])]
+    sha256 = checksum(*contents(model))
+    task = Task(work, name, _settings(sha256, options), [*assay.endings(False), *writers], finish)
     return process(
-        given,
+        inputs,
         out,
-        work,
-        extras=["cells.csv", *writers],
-        finish=finish,
-        settings={"model": checksum(*contents(model)), "options": chosen},
+        task,
+        group_channels=group_channels,
         recursive=recursive,
         resume=resume,
         progress=progress,

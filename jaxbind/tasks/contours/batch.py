@@ -4,9 +4,10 @@ from typing import Literal
 
 from jaxbind import io, plots
 from jaxbind.io import results
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, storage
-from jaxbind.tasks.batch import Inputs, Job, Outcome, Report, process
+from jaxbind.tasks.batch import Inputs, Job, Made, Outcome, Report, Task, model_name, process
 from jaxbind.tasks.contours.api import Model, resolve, segment
 
 
@@ -17,7 +18,7 @@ def segment_files(
     *,
     method: Literal["learned", "published"] = "learned",
     detail: float = 1.0,
-    channel: int | None = None,
+    channel: Choice | None = None,
     recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
@@ -28,22 +29,15 @@ def segment_files(
     options.check(method, detail)
     weights = resolve(model, method)
 
-    def work(job: Job) -> str:
+    def work(job: Job) -> Made:
         rgb = io.read_picture(job.scene, channel)
         labels, edges = segment(rgb, weights, method=method, detail=detail)
-        io.write_labels(job.paths[0], labels, note=job.note)
-        plots.write_regions(job.paths[1], rgb, labels)
-        results.write_strengths(job.paths[2], edges)
-        return options.counted(labels.max(), "region")
+        plots.write_regions(job.path("outlines.png"), rgb, labels)
+        results.write_strengths(job.path("edges.tif"), edges)
+        return Made(labels, options.counted(labels.max(), "region"))
 
+    settings = {"model": storage.digest(weights), "options": [method, detail, channel]}
+    task = Task(work, model_name(model), settings, ["edges.tif"])
     return process(
-        inputs,
-        out,
-        work,
-        extras=["edges.tif"],
-        settings={"model": storage.digest(weights), "options": [method, detail, channel]},
-        recursive=recursive,
-        resume=resume,
-        progress=progress,
-        report=report,
+        inputs, out, task, recursive=recursive, resume=resume, progress=progress, report=report
     )

@@ -1,9 +1,10 @@
 """Segment the line drawings in files and folders."""
 
 from jaxbind import io, plots
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, storage
-from jaxbind.tasks.batch import Inputs, Job, Outcome, Report, process
+from jaxbind.tasks.batch import Inputs, Job, Made, Outcome, Report, Task, model_name, process
 from jaxbind.tasks.drawings import readout
 from jaxbind.tasks.drawings.api import oscillate
 from jaxbind.tasks.drawings.model import Model
@@ -15,7 +16,7 @@ def segment_files(
     model: Model | PathLike | None = None,
     *,
     seed: int = 0,
-    channel: int | None = None,
+    channel: Choice | None = None,
     recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
@@ -26,20 +27,15 @@ def segment_files(
     options.check_seed(seed)
     weights = storage.resolve(Model, model)
 
-    def work(job: Job) -> str:
+    def work(job: Job) -> Made:
         labels, activity = oscillate(io.read_picture(job.scene, channel), weights, seed, job.scene)
-        io.write_labels(job.paths[0], labels, note=job.note)
-        plots.write_turns(job.paths[1], job.paths[2], labels, activity[readout.SETTLING :])
-        return options.counted(labels.max(), "object")
+        plots.write_turns(
+            job.path("outlines.png"), job.path("turns.gif"), labels, activity[readout.SETTLING :]
+        )
+        return Made(labels, options.counted(labels.max(), "object"))
 
+    settings = {"model": storage.digest(weights), "options": [seed, channel]}
+    task = Task(work, model_name(model), settings, ["turns.gif"])
     return process(
-        inputs,
-        out,
-        work,
-        extras=["turns.gif"],
-        settings={"model": storage.digest(weights), "options": [seed, channel]},
-        recursive=recursive,
-        resume=resume,
-        progress=progress,
-        report=report,
+        inputs, out, task, recursive=recursive, resume=resume, progress=progress, report=report
     )

@@ -3,9 +3,10 @@
 from typing import Literal
 
 from jaxbind import io, plots
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import options, storage
-from jaxbind.tasks.batch import Inputs, Job, Outcome, Report, process
+from jaxbind.tasks.batch import Inputs, Job, Made, Outcome, Report, Task, model_name, process
 from jaxbind.tasks.textures.api import segment
 from jaxbind.tasks.textures.model import Model
 
@@ -17,7 +18,7 @@ def segment_files(
     *,
     method: Literal["learned", "published"] = "learned",
     detail: float = 1.0,
-    channel: int | None = None,
+    channel: Choice | None = None,
     recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
@@ -27,21 +28,14 @@ def segment_files(
     options.check(method, detail)
     weights = storage.resolve(Model, model)
 
-    def work(job: Job) -> str:
+    def work(job: Job) -> Made:
         rgb = io.read_picture(job.scene, channel)
         labels = segment(rgb, weights, method=method, detail=detail)
-        io.write_labels(job.paths[0], labels, note=job.note)
-        plots.write_regions(job.paths[1], rgb, labels)
-        return options.counted(labels.max(), "texture")
+        plots.write_regions(job.path("outlines.png"), rgb, labels)
+        return Made(labels, options.counted(labels.max(), "texture"))
 
     settings = {"model": storage.digest(weights), "options": [method, detail, channel]}
+    task = Task(work, model_name(model), settings)
     return process(
-        inputs,
-        out,
-        work,
-        settings=settings,
-        recursive=recursive,
-        resume=resume,
-        progress=progress,
-        report=report,
+        inputs, out, task, recursive=recursive, resume=resume, progress=progress, report=report
     )

@@ -1,0 +1,1 @@
+"""From labels to answers: measurements, the quality of fields, and the report."""
