@@ -3,11 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-
-from jaxbind.io import read_image
-from jaxbind.io.folders import pair_with_masks
-from jaxbind.io.images import read_channels
-from jaxbind.tasks.cells.planes.scaling import median_diameter
+from skimage.io import imread
 
 Labelled = list[tuple[np.ndarray, np.ndarray]]
 EMBRYO_STEP = 2.19  # pixels between planes, which their files do not say
@@ -22,17 +18,25 @@ _LIKE = {
 }
 
 
-def _pixels(path: Path) -> np.ndarray:
-    """A plane, or its channels last."""
-    picture = read_channels(path)
-    return np.moveaxis((picture.whole or picture).pixels, 0, -1).squeeze()
+def diameter(mask: np.ndarray) -> float:
+    """Of a disc with the median area of the cells that the image's edge does not cut."""
+    numbers, areas = np.unique(mask[mask > 0], return_counts=True)
+    whole = ~np.isin(numbers, np.concatenate([mask[0], mask[-1], mask[:, 0], mask[:, -1]]))
+    return float(2 * np.sqrt(np.median(areas[whole] if whole.sum() >= 3 else areas) / np.pi))
 
 
-def read(folder: Path) -> Labelled:
-    """Masks are taken as they are numbered, so that scores compare with published ones."""
+def names(folder: Path) -> list[str]:
+    return sorted(path.name for path in (folder / "images").iterdir())
+
+
+def read(folder: Path, which: slice = slice(None)) -> Labelled:
+    """Images, with any channels last, and the masks of the same names.
+
+    Masks are taken as they are numbered, so that scores compare with published ones.
+    """
     return [
-        (_pixels(image), read_image(mask).pixels.astype(np.int32))
-        for image, mask in pair_with_masks(folder / "images", folder / "masks")
+        (imread(folder / "images" / name), imread(folder / "masks" / name).astype(np.int32))
+        for name in names(folder)[which]
     ]
 
 
@@ -59,15 +63,7 @@ def like_groups(data: Path) -> dict[str, Labelled]:
         name: [
             (image, mask)
             for image, mask in everything
-            if mask.shape == shape and low <= median_diameter([mask]) < high
+            if mask.shape == shape and low <= diameter(mask) < high
         ]
         for name, (shape, low, high) in _LIKE.items()
     }
-
-
-def volumes(folder: Path) -> Labelled:
-    pairs = pair_with_masks(folder / "images", folder / "masks")
-    return [
-        (read_image(image).pixels, read_image(mask).pixels.astype(np.int32))
-        for image, mask in pairs
-    ]

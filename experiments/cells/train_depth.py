@@ -31,7 +31,7 @@ basis = segmenting.network_basis(model)
 
 def stacks() -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Images, masks and z steps. Some embryos lose planes, for the larger steps."""
-    embryos = datasets.volumes(args.data / "embryos/train")[3:15]
+    embryos = datasets.read(args.data / "embryos/train")[3:15]
     for number, (image, mask) in enumerate(embryos):
         every = {4: 2, 5: 2, 7: 3}.get(number, 1)
         yield image[::every], mask[::every], every * datasets.EMBRYO_STEP

@@ -21,7 +21,7 @@ args = parser.parse_args()
 
 step = args.every * datasets.EMBRYO_STEP
 train, test = (
-    [(image[:: args.every], mask[:: args.every]) for image, mask in datasets.volumes(folder)]
+    [(image[:: args.every], mask[:: args.every]) for image, mask in datasets.read(folder)]
     for folder in (args.data / "embryos/train", args.data / "embryos/test")
 )
 masks = [mask for _, mask in test]
