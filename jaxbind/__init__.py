@@ -13,49 +13,64 @@ if TYPE_CHECKING:
     from jaxbind.analysis.report import report
     from jaxbind.dynamics import clm
     from jaxbind.metrics import Score, score
-    from jaxbind.tasks.cells.annotation.annotator import Annotator
-    from jaxbind.tasks.cells.api import segment
+    from jaxbind.tasks.cells.api import Segmentation, predict, segment
     from jaxbind.tasks.cells.batch import segment_files
-    from jaxbind.tasks.cells.learn import learn
-    from jaxbind.tasks.cells.model import Model, load_model
+    from jaxbind.tasks.cells.checkpoint import load_model
+    from jaxbind.tasks.cells.encoders.custom import Encoder
+    from jaxbind.tasks.cells.interactive.annotator import Annotator
+    from jaxbind.tasks.cells.learn import learn, train
+    from jaxbind.tasks.cells.model import Model
+    from jaxbind.tasks.cells.train.result import Trained, ValidationScore
     from jaxbind.tasks.measuring import measure_files
 
 __version__ = "0.2.0"
 
 __all__ = [
     "Annotator",
+    "Encoder",
     "InputError",
     "InputWarning",
     "Model",
     "Score",
+    "Segmentation",
+    "Trained",
+    "ValidationScore",
     "clm",
     "learn",
     "load_model",
     "measure",
     "measure_files",
     "report",
+    "predict",
     "score",
     "segment",
     "segment_files",
+    "train",
 ]
 
 _HOMES = {
-    "Annotator": "tasks.cells.annotation.annotator",
+    "Annotator": "tasks.cells.interactive.annotator",
+    "Encoder": "tasks.cells.encoders.custom",
     "Model": "tasks.cells.model",
     "Score": "metrics",
+    "Segmentation": "tasks.cells.api",
+    "Trained": "tasks.cells.train.result",
+    "ValidationScore": "tasks.cells.train.result",
     "learn": "tasks.cells.learn",
-    "load_model": "tasks.cells.model",
     "measure": "analysis.api",
     "measure_files": "tasks.measuring",
     "report": "analysis.report",
+    "load_model": "tasks.cells.checkpoint",
+    "predict": "tasks.cells.api",
     "score": "metrics",
     "segment": "tasks.cells.api",
     "segment_files": "tasks.cells.batch",
+    "train": "tasks.cells.learn",
 }
 _MODULES = (
     {name: f"dynamics.{name}" for name in ("clm", "macrocolumn", "oscillator")}
     | {name: f"tasks.{name}" for name in ("contours", "drawings", "textures")}
-    | {"cells": "tasks.cells.pure"}
+    | {"cells": "tasks.cells.batched"}
     | {name: name for name in ("comparison", "interactions", "io", "learning")}
     | {name: name for name in ("devices", "metrics", "plots", "synthetic")}
 )

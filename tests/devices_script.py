@@ -18,7 +18,7 @@ if len(sys.argv) > 1:
 from jaxbind import clm, devices  # noqa: E402
 from jaxbind.interactions import Matrices  # noqa: E402
 from jaxbind.learning import Example, PairConditions, Training, fit  # noqa: E402
-from jaxbind.tasks.cells.training.loop import Descent, train  # noqa: E402
+from jaxbind.tasks.cells.train.network.loop import Descent, train  # noqa: E402
 
 rng = np.random.default_rng(0)
 labels = rng.integers(3, size=(11, 12))  # eleven fills no mesh evenly

@@ -1,5 +1,6 @@
 """The loop of corrections: what each does, what is learned, and what is kept on disk."""
 
+import dataclasses
 import importlib.util
 import re
 import sys
@@ -14,13 +15,13 @@ import jaxbind
 from jaxbind import Annotator, InputError, InputWarning
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells.annotation import edits, margins, sums
-from jaxbind.tasks.cells.bases.neural import NucleiBasis
-from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph
-from jaxbind.tasks.cells.grouping.judging import Groups
-from jaxbind.tasks.cells.planes.plane import prepare
-from jaxbind.tasks.cells.teaching import closed_form
-from jaxbind.tasks.cells.teaching.labelling import Partial, labelling_of
+from jaxbind.tasks.cells.affinity.base import Affinity
+from jaxbind.tasks.cells.affinity.graph import OFFSETS, AffinityGraph
+from jaxbind.tasks.cells.affinity.neural import NucleiBasis
+from jaxbind.tasks.cells.interactive import edits, statistics, uncertainty
+from jaxbind.tasks.cells.preprocess.normalise import normalise_plane
+from jaxbind.tasks.cells.train import dataset, solve
+from jaxbind.tasks.cells.train.labelling import Partial, labelling_of
 
 SHAPE = (128, 128)
 (IMAGE, MASK), (OTHER, OTHER_MASK) = (tissue(seed, SHAPE, diameter=18) for seed in (0, 1))
@@ -110,47 +111,52 @@ def test_margins_agree_with_a_loop_over_the_conditions():
                 held[end].append(min(weight if own == other else -weight, 1))
     figure = [np.minimum(-ground[labels == cell], 1).mean() for cell in (1, 2)]
     expected = np.minimum(figure, [np.mean(held[1]), np.mean(held[2])])
-    groups = Groups(labels, ground, None, Graph(np.sign(labels), pixels, weights))
-    np.testing.assert_allclose(margins.margins(groups)[1:], expected)
+    affinity = Affinity(ground, AffinityGraph(np.sign(labels), pixels, weights))
+    np.testing.assert_allclose(uncertainty.margins(affinity, labels)[1:], expected)
+
+
+def encoded(image, mask):
+    sample = dataset.Sample(normalise_plane(image), mask, 18.0)
+    return dataset.cache(jaxbind.load_model().cell_basis, sample).encoded
 
 
 def test_the_sums_of_two_images_give_the_least_squares_answer(monkeypatch):
-    prior, only_background = jaxbind.load_model(), np.where(wider(MASK) > 0, -1, 0)
-    basis, start = prior.cell_basis, np.asarray(prior.pixel_coefficients[0], float)
-    labelled = [(prepare(IMAGE), only_background), (prepare(OTHER), wider(OTHER_MASK))]
-    described = closed_form.describe(basis, labelled, 18.0)
-    each = [sums.sums_of(basis, sheet) for sheet in described]
-    model = sums.solve(prior, each, steady=each[1:])
+    prior, only_background = jaxbind.load_model().segmenter(), np.where(wider(MASK) > 0, -1, 0)
+    basis, start = prior.basis, np.asarray(prior.coefficients.pixel[0], float)
+    tiles = [encoded(IMAGE, only_background), encoded(OTHER, wider(OTHER_MASK))]
+    each = [statistics.sums_of(prior, tile) for tile in tiles]
+    found = statistics.solved(prior, each, sampled=each[1:]).coefficients
 
-    terms = [np.asarray(basis.pixel_terms(sheet.features), float) for sheet in described]
+    terms = [np.asarray(basis.pixel_terms(tile.features), float) for tile in tiles]
     z = np.vstack(
         [
-            (np.where(sheet.mask > 0, 1, -1) * own)[:, sheet.mask >= 0].T
-            for sheet, own in zip(described, terms, strict=True)
+            (np.where(tile.mask > 0, 1, -1) * own)[:, tile.mask >= 0].T
+            for tile, own in zip(tiles, terms, strict=True)
         ]
     )
-    steady = terms[1].reshape(len(start), -1).T * np.sqrt(sums._STEADY_PIXELS / MASK.size)
-    rows = np.vstack([z, steady, np.sqrt(basis.settings.pixel_ridge) * np.eye(len(start))])
+    anchor = terms[1].reshape(len(start), -1).T * np.sqrt(statistics._ANCHORS[0] / MASK.size)
+    rows = np.vstack([z, anchor, np.sqrt(basis.settings.pixel_ridge) * np.eye(len(start))])
     wanted = np.append(-1 - z @ start, np.zeros(len(rows) - len(z)))
     change = np.linalg.lstsq(rows, wanted)[0]
-    np.testing.assert_allclose(model.pixel_coefficients[0], start + change, atol=2e-3)
-    monkeypatch.setattr(type(basis), "settings", basis.settings._replace(across=sums._ACROSS))
-    pairs = closed_form.solve(prior, described).pair_coefficients
-    np.testing.assert_allclose(sums.solve(prior, each, []).pair_coefficients, pairs, atol=2e-3)
+    np.testing.assert_allclose(found.pixel[0], start + change, atol=2e-3)
+    monkeypatch.setattr(type(basis), "settings", basis.settings._replace(across=statistics._ACROSS))
+    pairs = solve.fit(basis, prior.coefficients, tiles).pair
+    np.testing.assert_allclose(
+        statistics.solved(prior, each, []).coefficients.pair, pairs, atol=2e-3
+    )
 
 
 def test_only_the_blocks_that_changed_are_summed_again_and_all_add_up(monkeypatch):
-    monkeypatch.setattr(sums, "_BLOCK", 80)
-    basis = jaxbind.load_model().cell_basis
-    (whole,) = closed_form.describe(basis, [(prepare(IMAGE), MASK)], 18.0)
+    monkeypatch.setattr(statistics, "_BLOCK", 80)
+    prior, whole = jaxbind.load_model().segmenter(), encoded(IMAGE, MASK)
     first = next(cell for cell in range(1, MASK.max()) if np.argwhere(cell == MASK).max() < 80)
     fewer = np.where(first == MASK, -1, MASK - (first < MASK))
-    before = sums.renewed(basis, whole._replace(mask=fewer), [])
-    after = sums.renewed(basis, whole, before)
+    before = statistics.renewed(prior, whole._replace(mask=fewer), [])
+    after = statistics.renewed(prior, whole, before)
     assert [new is old for new, old in zip(after, before, strict=True)] == [False, True, True, True]
-    for stage, expected in enumerate(sums.sums_of(basis, whole)):
-        total = sum(block.sums[stage].a for block in after)
-        np.testing.assert_allclose(total, expected.a, rtol=1e-3, atol=0.1)
+    for problem, expected in enumerate(statistics.sums_of(prior, whole)):
+        total = sum(block.sums[problem].moments.a for block in after)
+        np.testing.assert_allclose(total, expected.moments.a, rtol=1e-3, atol=0.1)
 
 
 def test_corrections_teach_other_images_from_kept_features_and_can_be_undone(monkeypatch):
@@ -159,7 +165,7 @@ def test_corrections_teach_other_images_from_kept_features_and_can_be_undone(mon
     assert ap(jaxbind.segment(IMAGE), first) >= 0.9
     drawn = range(1, MASK.max(), 2)
     with monkeypatch.context() as patch:
-        patch.setattr(NucleiBasis, "describe", None)
+        patch.setattr(NucleiBasis, "encode", None)
         for cell in drawn:
             annotator.draw(wider(MASK) == cell)
         for cell in drawn:
@@ -185,7 +191,7 @@ def test_deleting_alone_does_not_teach_that_nothing_is_a_cell():
     for cell in np.argsort(np.bincount(before.ravel()))[:6]:
         annotator.mark_background(before == cell)
     assert annotator.cells.max() >= 0.85 * (before.max() - 6)
-    assert annotator.model.judge != jaxbind.load_model().judge
+    assert annotator.model.classifier != jaxbind.load_model().classifier
 
 
 def test_doubts_begin_with_a_faint_cell_and_leave_once_answered():
@@ -220,9 +226,9 @@ def test_drawn_cells_overrule_a_wrong_size_but_not_a_given_one(tmp_path):
     for cell in np.argsort(-np.bincount(MASK.ravel()))[8:12]:
         annotator.draw(cell == MASK)
     assert 18 <= annotator.model.diameter < 23
-    assert annotator.model.follows
+    assert annotator.model.adapts_diameter
     annotator.start_from(model, diameter=50)
-    assert (annotator.model.diameter, annotator.model.follows) == (50, False)
+    assert (annotator.model.diameter, annotator.model.adapts_diameter) == (50, False)
 
 
 def test_labels_are_saved_at_once_and_mean_the_same_to_learn(workspace):
@@ -262,6 +268,11 @@ def test_planes_of_a_stack_share_one_file_and_channels_are_remembered(tmp_path):
         annotator.start_from("nuclei", channels=[0, 1])
     with pytest.raises(InputError, match="planes 0 to 1"):
         annotator.go_to(0, plane=2)
+
+
+def test_a_model_of_channel_0_reads_that_channel():
+    model = dataclasses.replace(jaxbind.load_model("cells"), channel=0)
+    assert Annotator(np.dstack([IMAGE, OTHER]), model=model, auto=False).channels == (0,)
 
 
 def test_labels_of_other_people_and_of_other_images_are_never_replaced(workspace, tmp_path):

@@ -14,7 +14,7 @@ from jaxbind import InputError
 from jaxbind.io import models
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells.planes.plane import prepare
+from jaxbind.tasks.cells.preprocess.normalise import normalise_plane
 
 SHAPE = (100, 100)
 IMAGE, MASK = tissue(0, SHAPE)
@@ -24,7 +24,7 @@ def ap(mask, labels, iou=0.5):
     return score_labels([(mask, labels)]).ap(iou)
 
 
-def lessons(count=3, **options):
+def labelled(count=3, **options):
     return map(list, zip(*(tissue(10 + i, SHAPE, **options) for i in range(count)), strict=True))
 
 
@@ -41,7 +41,7 @@ def test_shipped_model_finds_the_size_itself(diameter):
 
 @pytest.mark.parametrize(("basis", "least"), [("filters", 0.7), ("neural", 0.8), ("angular", 0.3)])
 def test_learning_ring_stained_cells_and_storing_the_model(basis, least, tmp_path):
-    model = jaxbind.learn(*lessons(stain="ring"), basis=basis, refine=0)
+    model = jaxbind.learn(*labelled(stain="ring"), basis=basis, refine=0)
     image, mask = tissue(0, SHAPE, stain="ring")
     labels = jaxbind.segment(image, model)
     assert ap(mask, labels) >= least
@@ -50,15 +50,43 @@ def test_learning_ring_stained_cells_and_storing_the_model(basis, least, tmp_pat
     assert (jaxbind.segment(image, tmp_path / "m") == labels).all()
 
 
-def test_a_gradient_learner_gives_the_same_kind_of_model():
-    model = jaxbind.learn(*lessons(1), method="margin")
-    assert ap(MASK, jaxbind.segment(IMAGE, model)) >= 0.8
+def wider(mask):
+    return np.where(mask > 0, mask, ndimage.maximum_filter(mask, 5))
+
+
+def test_a_gradient_learner_learns_its_own_coefficients(clean):
+    """The shipped model's outlines are too tight here, so falling back on it would not pass."""
+    image, mask = tissue(10, SHAPE)
+    closed, trained = (
+        jaxbind.train(image, wider(mask), method=method, refine=0) for method in ("qco", "margin")
+    )
+    assert trained.kept == "fit"
+    assert not np.allclose(trained.model.pair_coefficients, closed.model.pair_coefficients, 0.01)
+    assert ap(wider(MASK), clean, 0.75) < 0.4
+    assert ap(wider(MASK), jaxbind.segment(IMAGE, trained.model), 0.75) >= 0.7
+
+
+def test_a_prediction_scores_each_cell_and_a_stack_each_plane(clean):
+    faint = np.where(MASK == 5, np.median(IMAGE[MASK == 0]) + 0.2 * IMAGE, IMAGE)
+    found = jaxbind.predict(np.stack([IMAGE, 0 * IMAGE, faint]), stack=True)
+    assert (found.labels[0] == clean).all()
+    assert found.diameter == pytest.approx(20, rel=0.2)
+    assert found.notes == ("1 parts of the stack hold nothing but noise",)
+    assert np.isfinite(found.scores).sum(1).tolist() == found.labels.max((1, 2)).tolist()
+    before, after = (
+        found.scores[i, np.bincount(found.labels[i][MASK == 5]).argmax() - 1] for i in (0, 2)
+    )
+    assert 1 > before > 0.9 > after
+    assert jaxbind.predict(0 * IMAGE).diameter is None
+
+
+def test_another_partition_gets_the_same_graph():
+    image, mask = tissue(0, SHAPE, density=0.8)
+    joined = jaxbind.segment(image, partition=lambda graph: graph.components)
+    assert ap(mask, joined) < 0.5 < 0.8 < ap(mask, jaxbind.segment(image))
 
 
 def test_a_few_labelled_cells_teach_a_wider_outline(clean):
-    def wider(mask):
-        return np.where(mask > 0, mask, ndimage.maximum_filter(mask, 5))
-
     image, mask = tissue(5, SHAPE)
     partial = np.where(np.arange(100)[:, None] < 60, wider(mask), -1)
     labels = jaxbind.segment(IMAGE, jaxbind.learn(image, partial, diameter=20, refine=0))
@@ -69,17 +97,17 @@ def test_cells_that_the_prior_doubts_are_kept_once_they_are_labelled():
     rods = [tissue(seed, (100, 20), diameter=9, density=0.2) for seed in range(3)]
     images, masks = ([x.repeat(5, 1) for x in kind] for kind in zip(*rods, strict=True))
     shipped = jaxbind.load_model()
-    constant, *others = shipped.judge.weights
-    sceptic = dataclasses.replace(shipped.judge, weights=(constant - 5, *others))
-    prior = dataclasses.replace(shipped, judge=sceptic)
+    constant, *others = shipped.classifier.weights
+    sceptic = dataclasses.replace(shipped.classifier, weights=(constant - 5, *others))
+    prior = dataclasses.replace(shipped, classifier=sceptic)
     model = jaxbind.learn(images, masks, prior=prior, refine=0)
-    strict = dataclasses.replace(model, judge=sceptic)
+    strict = dataclasses.replace(model, classifier=sceptic)
     found, fewer = ([jaxbind.segment(x, each) for x in images] for each in (model, strict))
     assert jaxbind.score(masks, found).ap() > jaxbind.score(masks, fewer).ap() + 0.2
 
 
 def test_dark_cells_and_the_channel_are_remembered():
-    images, masks = lessons(2)
+    images, masks = labelled(2)
     images = [np.dstack([image[::-1], -image]) for image in images]
     model = jaxbind.learn(images, masks, channel=1, refine=0)
     assert (model.channel, model.inverted) == (1, True)
@@ -89,7 +117,9 @@ def test_dark_cells_and_the_channel_are_remembered():
 @given(gain=st.floats(1e-6, 1e6), offset=st.floats(-1e4, 1e4))
 def test_gain_and_offset_do_not_matter(gain, offset):
     np.testing.assert_allclose(
-        prepare((IMAGE.astype(float) + offset) * gain).pixels, prepare(IMAGE).pixels, atol=1e-4
+        normalise_plane((IMAGE.astype(float) + offset) * gain).pixels,
+        normalise_plane(IMAGE).pixels,
+        atol=1e-4,
     )
 
 
@@ -104,7 +134,7 @@ def test_dead_and_hot_pixels_change_no_cell(value, clean):
 )
 def test_noise_alone_is_blank(seed, light, side):
     field = np.random.default_rng(seed).poisson(light * np.linspace(1, 1.2, side), (side, side))
-    assert prepare(field).blank
+    assert normalise_plane(field).blank
 
 
 def test_flat_tiny_and_thin_images():
@@ -128,12 +158,7 @@ def test_a_few_very_bright_cells_do_not_hide_the_others():
     assert ap(MASK, jaxbind.segment(IMAGE + flare, diameter=20)) >= 0.75
 
 
-def test_a_stack_is_its_planes(clean):
-    labels = jaxbind.segment(np.stack([IMAGE, 0 * IMAGE, IMAGE]), stack=True)
-    assert (labels == np.stack([clean, 0 * clean, clean])).all()
-
-
-def test_bad_lessons():
+def test_bad_masks():
     y, x = np.indices(MASK.shape) // 20
     tiled = np.where(y + x > 0, 100 * y + x, -1)
     for mask, message in ((0 * MASK, "no cell"), (tiled, "no background")):
@@ -159,13 +184,15 @@ def test_foreign_newer_and_misshapen_models_are_refused(tmp_path):
     path, arrays = tmp_path / "m", {"pair_coefficients": np.zeros(3, np.float32)}
     for metadata, message in (
         ({}, "not a jaxbind"),
-        ({"format": "jaxbind", "format_version": "2"}, "upgrade"),
+        ({"format": "jaxbind", "format_version": "3"}, "upgrade"),
     ):
         safetensors.numpy.save_file(arrays, path, metadata or None)
         with pytest.raises(InputError, match=message):
             jaxbind.load_model(path)
     models.write_model(
-        path, arrays, {"task": "cells", "basis": "filters", "diameter": 9, "channel": None}
+        path,
+        arrays,
+        {"task": "cells", "basis": "filters", "diameter": 9, "channel": None, "inverted": False},
     )
     with pytest.raises(InputError, match="misshapen"):
         jaxbind.load_model(path)

@@ -17,7 +17,7 @@ from jaxbind import clm, contours, metrics, oscillator, textures
 from jaxbind.interactions import Matrices, Stencil
 from jaxbind.learning import Example, PairConditions, fit
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells.grouping import binding
+from jaxbind.tasks.cells.instances import packed
 from jaxbind.tasks.contours import superpixels
 from jaxbind.tasks.textures import model as texture_model
 
@@ -106,7 +106,7 @@ PROGRAMS = {
     "cells' features": lambda x: jaxbind.load_model("cells").cell_basis.features(
         jnp.stack([x] * 3), x > 0
     ),
-    "cell grouping": lambda x: binding._bind_page(jnp.stack([x] * 20), x.astype(int)),
+    "cell grouping": lambda x: packed._run_stencil(jnp.stack([x] * 20), x.astype(int)),
 }
 
 

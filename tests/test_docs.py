@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from jaxbind import plots, synthetic
-from jaxbind.tasks.cells.teaching import refinement
+from jaxbind.tasks.cells.train import finetune
 
 ROOT = Path(__file__).parents[1]
 TEXTS = {
@@ -24,7 +24,7 @@ COMMANDS = found(r"(?m)^(?:python run\.py )?jaxbind ([a-z]+(?: +--.*| \w+ .*--.*
 
 @pytest.fixture(autouse=True)
 def brief(monkeypatch):
-    monkeypatch.setattr(refinement, "STEPS", 2)
+    monkeypatch.setattr(finetune, "STEPS", 2)
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -1,6 +1,5 @@
-"""Fields that would fool the scale of brightness, each beside its clean twin."""
+"""Fields that would mislead normalisation, each beside its clean twin."""
 
-import dataclasses
 import io
 
 import numpy as np
@@ -13,8 +12,9 @@ from scipy import ndimage
 import jaxbind
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import LOOKS, cell_shapes, micrograph, tissue
-from jaxbind.tasks.cells.planes.fill import find_fill
-from jaxbind.tasks.cells.planes.plane import prepare
+from jaxbind.tasks.cells.preprocess import normalise
+from jaxbind.tasks.cells.preprocess.fill import find_fill
+from jaxbind.tasks.cells.preprocess.normalise import normalise_plane
 
 SIDE = 128
 _LIGHT, MASK = tissue(3, (SIDE, SIDE), diameter=15, density=0.4)
@@ -65,32 +65,36 @@ def test_a_clipped_background_and_flat_cells_are_no_fill(seed):
         assert find_fill(field) is None
 
 
-FOOLING = {
-    "fibre": IMAGE + 20_000 * np.exp(-((Y - 3 - X / 30) ** 2) / 3) * (X < 90),
-    "speck": IMAGE + 40_000 * np.exp(-((Y - 60) ** 2 + (X - 50) ** 2) / 10),
-    "ramp": IMAGE + 12.0 * X + 5.0 * Y,
-    "glow": IMAGE + 1500 * np.exp(-((Y - 10) ** 2 + (X - 120) ** 2) / (2 * 60**2)),
-    "saturation": np.minimum(IMAGE, np.percentile(IMAGE[MASK > 0], 25)),
-    "mitosis": IMAGE + ndimage.gaussian_filter(12_000.0 * (MASK == 5), 0.7),
+SPOILED = {
+    "fibre": IMAGE + 60_000 * np.exp(-((Y - 3 - X / 30) ** 2) / 3) * (X < 90),
+    "speck": IMAGE + 60_000 * np.exp(-((Y - 60) ** 2 + (X - 50) ** 2) / 20),
+    "ramp": IMAGE + 30.0 * X + 12.0 * Y,
+    "glow": IMAGE + 3000 * np.exp(-((Y - 10) ** 2 + (X - 120) ** 2) / (2 * 60**2)),
+    "saturation": np.minimum(IMAGE, np.percentile(IMAGE[MASK > 0], 15)),
+    "mitosis": IMAGE + ndimage.gaussian_filter(40_000.0 * (MASK == 5), 0.7),
 }
 
 
-@pytest.mark.parametrize("kind", FOOLING)
-def test_light_that_would_set_the_scale_is_levelled(kind, clean):
-    hidden = (FOOLING[kind] > 3000) & (kind in ("fibre", "speck"))
-    assert ap(np.where(hidden, -1, MASK), FOOLING[kind]) >= clean - 0.1
+def uncorrected(patch):
+    patch.setattr(normalise, "correct", lambda image, *_: image)
 
 
-def test_a_model_stored_without_levelling_reads_images_as_it_did(tmp_path):
-    dataclasses.replace(jaxbind.load_model(), legacy=True).save(tmp_path / "m")
-    ramp = jaxbind.load_model(tmp_path / "m").prepare(FOOLING["ramp"]).pixels[0]
-    assert np.corrcoef(ramp.ravel(), FOOLING["ramp"].ravel())[0, 1] > 0.999
+@pytest.mark.parametrize("kind", SPOILED)
+def test_light_that_would_set_the_range_is_corrected(kind, clean, monkeypatch):
+    hidden = (SPOILED[kind] > 3000) & (kind in ("fibre", "speck"))
+    mask = np.where(hidden, -1, MASK)
+    assert ap(mask, SPOILED[kind]) >= clean - 0.1
+    uncorrected(monkeypatch)
+    assert ap(mask, SPOILED[kind]) < clean - 0.1, "this case does not need the correction"
 
 
 @given(seed=seeds)
 def test_an_ordinary_field_is_left_as_it_is(seed):
     image = tissue(seed, (96, 96), diameter=10 + seed % 40)[0]
-    assert (prepare(image).pixels == prepare(image, levelled=False).pixels).all()
+    corrected = normalise_plane(image).pixels
+    with pytest.MonkeyPatch.context() as patch:
+        uncorrected(patch)
+        assert (corrected == normalise_plane(image).pixels).all()
 
 
 def as_jpeg(field, quality):
@@ -112,24 +116,32 @@ BLANKS = {
 @given(seed=seeds)
 def test_noise_that_was_filtered_is_still_blank(kind, seed):
     field = np.random.default_rng(seed).poisson(12, (200, 200))
-    assert prepare(BLANKS[kind](field, seed)).blank
+    assert normalise_plane(BLANKS[kind](field, seed)).blank
     disc = np.hypot(*(np.indices(field.shape) - 50)) < 8
-    assert not prepare(BLANKS[kind](field + 10 * disc, seed)).blank
+    assert not normalise_plane(BLANKS[kind](field + 10 * disc, seed)).blank
 
 
 @pytest.mark.parametrize("look", LOOKS)
 def test_crowded_cells_are_not_taken_for_smoothed_noise(look):
     for seed in range(3):
         mask = cell_shapes(seed, (SIDE, SIDE), form="packed", diameter=16, density=1.2)
-        assert not prepare(np.moveaxis(micrograph(seed, mask, look), -1, 0)).blank
+        assert not normalise_plane(np.moveaxis(micrograph(seed, mask, look), -1, 0)).blank
 
 
-def test_two_sizes_of_cell_in_one_field():
+def test_two_sizes_of_cell_in_one_field_need_their_option():
     (small, few), (large, many) = (
         tissue(seed, (256, 128 * seed), diameter=diameter, density=0.2)
         for seed, diameter in ((1, 10), (2, 50))
     )
     mask = np.hstack([few, np.where(many > 0, many + few.max(), 0)])
-    labels = jaxbind.segment(np.hstack([small, large]))
-    for half in (np.s_[:, :128], np.s_[:, 128:]):
-        assert score_labels([(mask[half], labels[half])]).ap() >= 0.75
+    image = np.hstack([small, large])
+    found, plain = jaxbind.predict(image, mixed_sizes=True), jaxbind.segment(image)
+
+    def worse_half(labels):
+        halves = np.s_[:, :128], np.s_[:, 128:]
+        return min(score_labels([(mask[half], labels[half])]).ap() for half in halves)
+
+    assert worse_half(found.labels) >= 0.75 > worse_half(plain)
+    assert len(found.scores) == found.labels.max() == len(np.unique(found.labels)) - 1
+    with pytest.raises(jaxbind.InputError, match="neither --diameter"):
+        jaxbind.segment(image, mixed_sizes=True, diameter=10)

@@ -1,4 +1,4 @@
-"""Files of format version 1 must open in every release. Never change what is in `stored/`."""
+"""Files of every format version must open in every release. Never change what is in `stored/`."""
 
 import json
 import shutil
@@ -24,6 +24,24 @@ LOADERS = {
 }
 
 
+def assert_translated(old_arrays, old, arrays, settings):
+    """Every number and setting of version 1 has its place in version 2."""
+    volumes = settings.get("in_volumes", {})
+    moved = {
+        "depth.voxel": arrays.get("in_volumes.pixel"),
+        "depth.pair": arrays.get("in_volumes.pair"),
+        "depth.judge": volumes.get("classifier", {}).get("weights"),
+        "depth.stretch": volumes.get("stretch"),
+        "depth.z_step": volumes.get("z_step"),
+    }
+    for name, array in old_arrays.items():
+        new = moved[name] if name in moved else arrays[name.replace("sizer", "size_model")]
+        np.testing.assert_array_equal(np.ravel(new), array.ravel())
+    renamed = {"least_odds": "threshold", "follows": "adapts_diameter", "unchanged": "skips_empty"}
+    for name in old.keys() - {"basis", "levelled"}:
+        assert (settings | settings["classifier"])[renamed.get(name, name)] == old[name]
+
+
 @pytest.mark.parametrize("name", LOADERS)
 def test_a_stored_model_opens_whole(name, tmp_path):
     path = STORED / f"{name}.safetensors"
@@ -36,7 +54,13 @@ def test_a_stored_model_opens_whole(name, tmp_path):
         arrays = {key: np.array(rng.random(shape), np.float32) for key, shape in shapes.items()}
         write_model(path := tmp_path / "old", arrays, layout["settings"])
     LOADERS[name](path).save(tmp_path / "new")
-    np.testing.assert_equal(read_model(tmp_path / "new"), read_model(path))
+    old, new = read_model(path), read_model(tmp_path / "new")
+    if old[1]["task"] == "cells":
+        assert_translated(*old, *new)
+        LOADERS[name](tmp_path / "new").save(tmp_path / "again")
+        assert (tmp_path / "again").read_bytes() == (tmp_path / "new").read_bytes()
+    else:
+        np.testing.assert_equal(new, old)
 
 
 def test_a_stored_cell_model_still_means_the_same():

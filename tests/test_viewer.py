@@ -12,8 +12,8 @@ import tifffile
 from scipy import ndimage
 
 import jaxbind
-from jaxbind.tasks.cells.teaching import refinement
-from jaxbind.tasks.cells.training.loop import Descent
+from jaxbind.tasks.cells.train import finetune
+from jaxbind.tasks.cells.train.network.loop import Descent
 
 _DISPLAY = sys.platform != "linux" or os.environ.get("DISPLAY")
 if not (importlib.util.find_spec("napari") and _DISPLAY) and not os.environ.get("NEEDS_VIEWER"):
@@ -219,7 +219,7 @@ def test_refining_leaves_the_window_alive_and_can_be_cancelled(person, monkeypat
         return state, 0.0
 
     monkeypatch.setattr(Descent, "step", step)
-    monkeypatch.setattr(refinement, "STEPS", 4)
+    monkeypatch.setattr(finetune, "STEPS", 4)
     person.press("R")
     person.wait()
     assert person.message.startswith("no cell is labelled")

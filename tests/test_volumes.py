@@ -1,8 +1,7 @@
 import csv
-import dataclasses
 from types import SimpleNamespace
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 import pytest
 import tifffile
@@ -13,10 +12,13 @@ from skimage import measure
 import jaxbind
 from jaxbind import InputError, InputWarning, io, synthetic
 from jaxbind.metrics import score_labels
-from jaxbind.tasks.cells.grouping.graph import Graph
-from jaxbind.tasks.cells.planes.brightness import from_background
-from jaxbind.tasks.cells.volumes import binding, course, segmenting, terms, views
-from jaxbind.tasks.cells.volumes.volume import block_of, prepare_volume
+from jaxbind.tasks.cells.affinity import views, volume_terms
+from jaxbind.tasks.cells.affinity.graph import AffinityGraph, unweighted
+from jaxbind.tasks.cells.affinity.volume import VolumeBasis
+from jaxbind.tasks.cells.instances import packed
+from jaxbind.tasks.cells.preprocess.normalise import normalise_volume
+from jaxbind.tasks.cells.preprocess.voxels import block_of
+from jaxbind.tasks.cells.train import volumes
 
 SHAPE, STEP = (20, 64, 64), 2.5
 IMAGE, MASK = synthetic.volume(100, SHAPE, z_step=STEP, diameter=18, density=0.3)
@@ -42,32 +44,35 @@ def test_fine_and_coarse_steps(step):
     assert ap(mask, jaxbind.segment(image, volume=True, z_step=step)) >= 0.7
 
 
-def test_cells_are_whole_across_the_seams_of_blocks():
+def test_cells_are_whole_across_the_seams_of_blocks(monkeypatch):
     image, _ = synthetic.volume(102, (14, 48, 190), z_step=STEP, diameter=18)
-    prepared, model = prepare_volume(image[:, None], from_background, False), jaxbind.load_model()
-    whole, cut = (segmenting.segment_volume(prepared, model, STEP, 18, block=n) for n in (128, 56))
+    whole = jaxbind.segment(image, volume=True, z_step=STEP, diameter=18)
+    monkeypatch.setattr(VolumeBasis, "tile", 56)
+    cut = jaxbind.segment(image, volume=True, z_step=STEP, diameter=18)
     assert whole.max() >= 15
     assert ap(whole, cut) >= 0.9
 
 
 def test_each_voxel_gets_its_own_outputs_in_all_three_views():
     """With a stand-in for the network, which answers each pixel with its brightness."""
-    echo = SimpleNamespace(network=SimpleNamespace(outputs=1), analyse=lambda _, x, gaps: (x[0], x))
+    echo = SimpleNamespace(
+        network=SimpleNamespace(outputs=1), read_tile=lambda _, x, gaps: (x[0], x)
+    )
     block = np.random.default_rng(0).random((1, 14, 40, 66), np.float32)
-    seen, means = views.look(echo, None, block), measure.block_reduce(block[0], 2, np.mean)
+    seen, means = views.encode_views(echo, None, block), measure.block_reduce(block[0], 2, np.mean)
     for view in range(3):
         np.testing.assert_allclose(seen.outputs[..., view, 0], means, atol=1e-3)
-        np.testing.assert_allclose(seen.ground[..., view], means, atol=1e-3)
+        np.testing.assert_allclose(seen.background[..., view], means, atol=1e-3)
 
 
 def test_a_block_is_a_window_of_the_resampled_whole():
-    prepared, grid = prepare_volume(IMAGE[:, None], from_background, False), (30, 20, 41)
+    prepared, grid = normalise_volume(IMAGE[:, None], STEP), (30, 20, 41)
     whole = block_of(prepared, grid, tuple(slice(0, side) for side in grid))
     part = block_of(prepared, grid, np.s_[3:9, 12:20, 5:30])
     np.testing.assert_allclose(part, whole[:, 6:18, 24:40, 10:60], atol=1e-5)
     enlarged = block_of(prepared, SHAPE, tuple(slice(0, side) for side in SHAPE))[0]
     scipys = ndimage.zoom(
-        np.float32(prepared.voxels[0]), 2, order=1, grid_mode=True, mode="nearest"
+        np.float32(prepared.pixels[0]), 2, order=1, grid_mode=True, mode="nearest"
     )
     np.testing.assert_allclose(enlarged, scipys, atol=1e-4)
 
@@ -77,25 +82,25 @@ def test_true_interactions_give_the_true_cells_of_a_crowd_larger_than_a_run():
         synthetic.volume(0, (34, 40, 40), z_step=1, diameter=9, density=3)[1], connectivity=1
     )
     truth *= np.bincount(truth.ravel())[truth] >= 30
-    graph = binding.unweighed(truth > 0)
-    assert np.bincount(graph.components.ravel())[1:].max() > binding._RUN
+    graph = unweighted(truth > 0, volume_terms.OFFSETS)
+    assert np.bincount(graph.components.ravel())[1:].max() > packed._RUN
     own, others = truth.flat[graph.pixels], graph.neighbours(truth)
     graph.weights[:] = np.where(others == own, 1, -1) * (others > 0)
-    assert score_labels([(truth, binding.group(graph))]).ap(0.9) >= 0.97
+    assert score_labels([(truth, packed.partition(graph))]).ap(0.9) >= 0.97
 
 
 def test_neighbours_in_a_volume_are_those_at_the_offsets():
     values = np.random.default_rng(0).integers(1, 9, (5, 6, 7))
-    graph = Graph(values, np.arange(values.size), np.zeros(0), terms.OFFSETS)
-    for offset, found in zip(terms.OFFSETS, graph.neighbours(values), strict=True):
+    graph = AffinityGraph(values, np.arange(values.size), np.zeros(0), volume_terms.OFFSETS)
+    for offset, found in zip(volume_terms.OFFSETS, graph.neighbours(values), strict=True):
         assert np.array_equal(found, ndimage.shift(values, -np.array(offset), order=0).ravel())
 
 
 def test_planes_of_fill_are_ground_and_noise_is_blank():
     padded = np.pad(1000 + 500 * IMAGE, ((3, 0), (0, 0), (0, 0)))
-    plain, filled = (prepare_volume(x[:, None], from_background, False) for x in (IMAGE, padded))
-    np.testing.assert_allclose(filled.voxels[:, 3:], plain.voxels, atol=5e-3)
-    assert not filled.voxels[:, :3].any()
+    plain, filled = (normalise_volume(x[:, None], STEP) for x in (IMAGE, padded))
+    np.testing.assert_allclose(filled.pixels[:, 3:], plain.pixels, atol=5e-3)
+    assert not filled.pixels[:, :3].any()
     noise = np.random.default_rng(0).poisson(20, SHAPE)
     assert not jaxbind.segment(noise, volume=True, z_step=2).any()
 
@@ -164,21 +169,21 @@ def test_what_is_no_volume_is_refused(image, options, message, request):
 
 def test_empty_planes_are_background_only_where_cells_taper_off():
     ball = 1 * (np.linalg.norm(np.indices((15, 15, 15)) - 7, axis=0) < 5.5)
-    whole = course.stack_of(ball[:, None], ball, 2.0)
+    whole = volumes.labelled_volume(ball[:, None], ball, 2.0)
     assert whole.linked
     assert np.array_equal(whole.mask, ball)
     half = np.where(np.arange(15)[:, None, None] > 7, 0, ball)
     with pytest.warns(InputWarning, match="7 planes have no labelled cell"):
-        assert (course.stack_of(ball[:, None], half, 2.0).mask[8:] == -1).all()
-    assert course.stretch_of([whole] * 3) == 2
+        assert (volumes.labelled_volume(ball[:, None], half, 2.0).mask[8:] == -1).all()
+    assert volumes.stretch_of([whole] * 3) == 2
 
 
 @pytest.fixture(scope="module")
 def narrow():
     """A prior whose cells are far too small."""
     model = jaxbind.load_model()
-    voxel = model.depth.voxel + jnp.zeros_like(model.depth.voxel).at[0].set(1.0)
-    return dataclasses.replace(model, depth=dataclasses.replace(model.depth, voxel=voxel))
+    pixel = model.in_volumes.coefficients.pixel
+    return eqx.tree_at(lambda x: x.in_volumes.coefficients.pixel, model, pixel.at[0, 0].add(1))
 
 
 @pytest.mark.parametrize("planes", [slice(None), slice(2, None, 5)], ids=["all", "some"])

@@ -14,7 +14,7 @@ def _learn(images: Path, masks: Path, out: Path, **options: Any) -> int:
     start = time.perf_counter()
     model = jaxbind.learn(images, masks, out=out, progress=True, report=tqdm.write, **options)
     seconds = time.perf_counter() - start
-    say(f"learned in {seconds:.1f} s; cells are {model.diameter:.0f} px across; saved {out}")
+    say(f"Saved {out} after {seconds:.0f} s. The cells are about {model.diameter:.0f} px across.")
     return 0
 
 
@@ -42,7 +42,8 @@ def add_command(commands: Any) -> None:
         "--refine",
         type=int,
         metavar="STEPS",
-        help="gradient steps on the network; 0 is the closed form alone (default: up to a minute)",
+        help="steps of fine-tuning (default: 400, about a minute); 0 skips it, which takes "
+        "seconds and is less accurate",
     )
     add("--partial", action="store_true", help="undrawn cells are unknown, not background")
     add(
@@ -59,12 +60,19 @@ def add_command(commands: Any) -> None:
         "--basis",
         choices=["angular", "filters", "neural"],
         default="neural",
-        help="default: neural",
+        help="the features: a trained network (the default), fixed filters, or the paper's edges",
     )
     add(
         "--method",
         choices=["qco", "descent", "margin", "unrolled", "implicit"],
         default="qco",
-        help="default: qco",
+        help="how the interactions are learned (default: qco, one linear solve)",
     )
     add("--diameter", type=float, metavar="PX", help="of a typical cell (default: from the masks)")
+    add("--seed", type=int, default=0, metavar="N", help="of the random crops (default: 0)")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="take fewer steps to end by then; the model then depends on the machine's speed",
+    )

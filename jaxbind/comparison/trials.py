@@ -11,17 +11,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbind.comparison.material import TUNING, Given, Material, Simulated
+from jaxbind.comparison.data import TUNING, Data, Given, Simulated
 from jaxbind.io.files import PathLike
 from jaxbind.io.labelled import Sources
 from jaxbind.learning.learners import Method
-from jaxbind.tasks.cells.bases.stages import Stage, sample_size
-from jaxbind.tasks.cells.model import KINDS, BasisName, CellModel, Model, as_model, untaught
-from jaxbind.tasks.cells.planes.scaling import count_cells
-from jaxbind.tasks.cells.teaching import closed_form, refinement
-from jaxbind.tasks.cells.teaching.course import Sheet, Study, study
-from jaxbind.tasks.cells.teaching.exams import examine
-from jaxbind.tasks.cells.teaching.labelling import Whole
+from jaxbind.tasks.cells.affinity.base import Coefficients
+from jaxbind.tasks.cells.affinity.problems import Objective
+from jaxbind.tasks.cells.checkpoint import as_model
+from jaxbind.tasks.cells.learn import FIXED_BASES, BasisName
+from jaxbind.tasks.cells.model import CellModel, Model, Segmenter, untrained
+from jaxbind.tasks.cells.preprocess.scaling import count_cells
+from jaxbind.tasks.cells.train import finetune, solve
+from jaxbind.tasks.cells.train.dataset import Cached, Sample, cache
+from jaxbind.tasks.cells.train.evaluation import evaluate
+from jaxbind.tasks.cells.train.labelling import Whole
 
 # Each learner's method, and whether it starts from QCO's answer.
 LEARNERS: dict[str, tuple[Method, bool]] = {
@@ -43,7 +46,7 @@ class _Fields(NamedTuple):
     learner: str
     images: int
     ap50: list[float]  # held out, for each seed
-    seconds: float  # with the features, the figure and QCO's sums, if the learner uses them
+    seconds: float  # with the features, the foreground and QCO's sums, if the learner uses them
     compile_seconds: float
     factor: float  # that tuning chose
 
@@ -62,72 +65,86 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return jax.block_until_ready(work(*arguments)), time.perf_counter() - start
 
 
+class _Lateral(NamedTuple):
+    """The problem of the pair coefficients."""
+
+    objective: Objective
+    statistics: solve.Statistics | None
+    prior: Array
+
+
 @eqx.filter_jit
-def _lateral(learner: str, steps: int, stage: Stage, factor: Array, key: PRNGKeyArray) -> Array:
-    method, warm = LEARNERS[learner]
+def _learn(learner: str, steps: int, problem: _Lateral, factor: Array, key: PRNGKeyArray) -> Array:
+    (method, warm), (objective, statistics, prior) = LEARNERS[learner], problem
     if method in ("qco", "descent", "reweighted"):
-        stage = dataclasses.replace(stage, ridge=stage.ridge * factor)
-    return stage.learn(method, steps=steps, rate=0.03 * factor, cold=not warm, key=key)
+        objective = solve.stiffer(objective, factor)
+    training = dataclasses.replace(objective.training, steps=steps, rate=0.03 * factor)
+    return solve.solve(
+        objective, statistics, prior, method, training=training, cold=not warm, key=key
+    )
 
 
-def _studies(model: CellModel, sheets: Sequence[Sheet]) -> list[Study]:
-    return [study(model.cell_basis, sheet) for sheet in sheets]
+def _cached(segmenter: Segmenter, samples: Sequence[Sample]) -> list[Cached]:
+    return [cache(segmenter.basis, sample) for sample in samples]
 
 
 class _Task:
-    """One draw of lessons. What several learners need is made once, and timed for each of them."""
+    """One draw of training images. What several learners need is made once, and timed for each."""
 
-    def __init__(self, material: Material, seed: int, lessons: list[Sheet], steps: int):
-        self._material, self._seed, self._steps, self.lessons = material, seed, steps, lessons
+    def __init__(self, data: Data, seed: int, training: list[Sample], steps: int):
+        self._data, self._seed, self._steps, self.training = data, seed, steps, training
+        self._prior = data.prior.segmenter()
         self._refined = functools.cache(lambda factor: _timed(self._refine, factor))
 
     @functools.cached_property
-    def _posed(self) -> tuple[tuple[CellModel, Stage, list[Study]], float]:
-        def pose() -> tuple[CellModel, Stage, list[Study]]:
-            studies = _studies(self._material.prior, self.lessons)
-            described, keep = [each.described for each in studies], sample_size("margin")
-            return *closed_form.lateral_stage(self._material.prior, described, "qco", keep), studies
+    def _posed(self) -> tuple[tuple[Array, _Lateral, list[Cached]], float]:
+        def pose() -> tuple[Array, _Lateral, list[Cached]]:
+            basis, cached = self._prior.basis, _cached(self._prior, self.training)
+            encoded = [each.encoded for each in cached]
+            pixel, pair = solve.fit_foreground(basis, self._prior.coefficients, encoded)
+            (problem,) = basis.pair_problems(pixel)
+            statistics = solve.statistics(problem, encoded, solve.KEPT_PATCHES)
+            return pixel, _Lateral(problem.objective, statistics, pair), cached
 
         return _timed(pose)
 
     @functools.cached_property
-    def _unseen(self) -> list[Study]:
-        return _studies(self._material.prior, self._material.unseen(self._seed))
+    def _unseen(self) -> list[Cached]:
+        return _cached(self._prior, self._data.unseen(self._seed))
 
-    def _refine(self, factor: float) -> tuple[CellModel, list[Study]]:
-        rate, seed = refinement.RATE * factor, self._seed + 1
-        run = refinement.Refinement(self._material.prior, self._steps, rate=rate, seed=seed)
-        run.run(self.lessons, 1.0, lambda _: None)
-        return run.model, _studies(run.model, self.lessons)
+    def _refine(self, factor: float) -> tuple[Segmenter, list[Cached]]:
+        rate, seed = finetune.RATE * factor, self._seed + 1
+        run = finetune.Run(self._prior, self._steps, rate=rate, seed=seed)
+        run.train(self.training)
+        return run.segmenter, _cached(run.segmenter, self.training)
 
     def compile(self, learner: str) -> float:
         """The seconds that it takes; later calls find the result in JAX's cache."""
         if learner in REFINERS:
-            run = refinement.Refinement(self._material.prior, 1)
-            return _timed(run.run, self.lessons, 1.0, lambda _: None)[1]
+            return _timed(finetune.Run(self._prior, 1).train, self.training)[1]
         arguments = learner, self._steps, self._posed[0][1], np.float32(1), jax.random.key(0)
-        return _timed(lambda: _lateral.lower(*arguments).compile())[1]  # pyright: ignore
+        return _timed(lambda: _learn.lower(*arguments).compile())[1]  # pyright: ignore
 
-    def learn(self, learner: str, factor: float) -> tuple[CellModel, list[Study], float]:
-        """The model, the lessons as it sees them, and the seconds that it took."""
+    def learn(self, learner: str, factor: float) -> tuple[Segmenter, list[Cached], float]:
+        """The model, the training images as it sees them, and the seconds that it took."""
         if learner in REFINERS:
-            (model, studies), shared = self._refined(factor)
+            (model, cached), shared = self._refined(factor)
             if learner == "refined":
-                return model, studies, shared
-            model, own = _timed(closed_form.solve, model, [each.described for each in studies])
-            return model, studies, shared + own
-        (model, stage, studies), shared = self._posed
+                return model, cached, shared
+            encoded = [each.encoded for each in cached]
+            fitted, own = _timed(solve.fit, model.basis, model.coefficients, encoded)
+            return model._replace(coefficients=fitted), cached, shared + own
+        (pixel, problem, cached), shared = self._posed
         key = jax.random.key(self._seed + 1)
-        pair, own = _timed(_lateral, learner, self._steps, stage, np.float32(factor), key)
-        return dataclasses.replace(model, pair_coefficients=pair), studies, shared + own
+        pair, own = _timed(_learn, learner, self._steps, problem, np.float32(factor), key)
+        return self._prior._replace(coefficients=Coefficients(pixel, pair)), cached, shared + own
 
     def result(self, learner: str, factor: float) -> tuple[float, float]:
-        """Held-out AP50, once the judge of groups has seen the lessons too; and the seconds."""
-        model, studies, seconds = self.learn(learner, factor)
-        model = examine(model, studies, Whole()).with_judge_taught("all").model
-        refined = learner in REFINERS
-        unseen = _studies(model, self._material.unseen(self._seed)) if refined else self._unseen
-        return examine(model, unseen, Whole()).marks("all").ap(), seconds
+        """Held-out AP50, once the object classifier has been fitted too; and the seconds."""
+        model, cached, seconds = self.learn(learner, factor)
+        model = evaluate(model, cached, Whole()).with_classifier_fitted("all").segmenter
+        unseen = self._data.unseen(self._seed) if learner in REFINERS else self._unseen
+        return evaluate(model, unseen, Whole()).metrics("all").ap(), seconds
 
 
 def _prior(basis: BasisName, learners: Sequence[str], prior: Model | PathLike | None) -> CellModel:
@@ -137,7 +154,7 @@ def _prior(basis: BasisName, learners: Sequence[str], prior: Model | PathLike | 
         return as_model(prior)
     if prior is not None or set(learners) & set(REFINERS):
         raise ValueError(f"the basis {basis} has no network, and so no prior and no refinement")
-    return untaught(KINDS[basis].basis())
+    return untrained(FIXED_BASES[basis]())
 
 
 def compare(
@@ -157,8 +174,8 @@ def compare(
 ) -> Iterator[Trial]:
     """Tune each learner on images of its own, then yield a trial for each number of images.
 
-    The `LEARNERS` learn the lateral interaction, and QCO the figure for each of them. Scores are
-    pooled AP50 at working scale, and for one seed all learners see the same images.
+    The `LEARNERS` learn the lateral interaction, and QCO the foreground for each of them. Scores
+    are pooled AP50, and for one seed all learners see the same images.
 
     Args:
         basis: see `jaxbind.learn`, also for `channel`.
@@ -176,13 +193,13 @@ def compare(
     """
     start = _prior(basis, learners, prior)
     if images is not None and masks is not None:
-        material = Given(start, (images, masks), test, channel)
+        data = Given(start, (images, masks), test, channel)
     elif images is None and masks is None and test is None:
-        material = Simulated(start, held_out)
+        data = Simulated(start, held_out)
     else:
         raise ValueError("give both images and masks, or neither and no test")
     factors, compiling = {}, {}
-    trying = _Task(material, TUNING, material.tuning(), steps)
+    trying = _Task(data, TUNING, data.tuning(), steps)
     for learner in learners:
         compiling[learner] = trying.compile(learner)
         tries = {each: trying.result(learner, each)[0] for each in _FACTORS} if tune else {1.0: 0}
@@ -190,8 +207,8 @@ def compare(
     for count in counts:
         results, cells = {learner: [] for learner in learners}, []
         for seed in range(seeds):
-            task = _Task(material, seed, material.lessons(seed, count), steps)
-            cells.append(sum(count_cells(sheet.mask) for sheet in task.lessons))
+            task = _Task(data, seed, data.training(seed, count), steps)
+            cells.append(sum(count_cells(sample.mask) for sample in task.training))
             for learner in learners:
                 results[learner].append(task.result(learner, factors[learner]))
         for learner, found in results.items():

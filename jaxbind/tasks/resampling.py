@@ -88,7 +88,7 @@ def enlarge(
 
 
 def restore_figures(
-    labels: Integer[np.ndarray, "h w"], ground: Float[np.ndarray, "h w"], shape: tuple[int, int]
+    labels: Integer[np.ndarray, "h w"], ground: Float[np.ndarray, "h w"], shape: tuple[int, ...]
 ) -> Integer[np.ndarray, "h2 w2"]:
     """Figures on a ground of 0 at any other size, with smooth outlines.
 

@@ -8,7 +8,7 @@ from jaxtyping import Integer, Real
 from napari.layers import Image, Labels, Points
 from napari.utils.colormaps import CyclicLabelColormap
 
-from jaxbind.tasks.cells.annotation.margins import Doubt
+from jaxbind.tasks.cells.interactive.uncertainty import UncertainObject
 from jaxbind.viewer.tools import Stroke
 
 FOUND, LABELLED, BACKGROUND, DOUBTED = "#ffd600", "#3cf06e", "#4d8dff", "#ff5a2e"
@@ -125,8 +125,8 @@ class Canvas:
         self,
         mask: Integer[np.ndarray, "h w"],
         cells: Integer[np.ndarray, "h w"],
-        doubts: Sequence[Doubt],
-        pointed: Doubt | None,
+        doubts: Sequence[UncertainObject],
+        pointed: UncertainObject | None,
     ) -> None:
         marks = (mask > 0) + np.uint8(2) * (mask == 0)
         if pointed is not None:
@@ -153,7 +153,7 @@ class Canvas:
         *_, y, x = self._viewer.scene.camera.center
         return y, x
 
-    def look_at(self, doubt: Doubt, diameter: float) -> None:
+    def look_at(self, doubt: UncertainObject, diameter: float) -> None:
         """Move there, and come closer if the cell would be too small to judge."""
         camera = self._viewer.scene.camera
         span = max(_CELLS_ACROSS * diameter, 2 * max(doubt.inside.shape))
@@ -161,5 +161,5 @@ class Canvas:
         camera.center = _middle(doubt)
 
 
-def _middle(doubt: Doubt) -> tuple[float, ...]:
+def _middle(doubt: UncertainObject) -> tuple[float, ...]:
     return tuple((side.start + side.stop - 1) / 2 for side in doubt.box)

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QKeySequence
 
 from jaxbind.errors import InputError
-from jaxbind.tasks.cells.model import SHIPPED
+from jaxbind.tasks.cells.checkpoint import SHIPPED
 from jaxbind.viewer import canvas
 from jaxbind.viewer.tools import TOOLS
 

@@ -9,8 +9,8 @@ from typing import Any
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 from jaxbind.tasks.batch import Outcome
-from jaxbind.tasks.cells.annotation.annotator import Annotator
 from jaxbind.tasks.cells.batch import segment_files
+from jaxbind.tasks.cells.interactive.annotator import Annotator
 from jaxbind.viewer.controls import Controls
 from jaxbind.viewer.worker import Worker
 

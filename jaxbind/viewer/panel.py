@@ -13,9 +13,10 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QWidget
 from jaxbind.errors import InputError
 from jaxbind.io.files import PathLike
 from jaxbind.io.labelled import is_path
-from jaxbind.tasks.cells.annotation.annotator import Annotator
-from jaxbind.tasks.cells.annotation.margins import Doubt
-from jaxbind.tasks.cells.model import SHIPPED, CellModel, as_model
+from jaxbind.tasks.cells.checkpoint import SHIPPED, as_model
+from jaxbind.tasks.cells.interactive.annotator import Annotator
+from jaxbind.tasks.cells.interactive.uncertainty import UncertainObject
+from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.options import counted
 from jaxbind.viewer.canvas import Canvas
 from jaxbind.viewer.controls import Controls
@@ -44,7 +45,7 @@ class Panel(QWidget):
         self._tool, self._wanted, self._loading = TOOLS[0], 0, 0
         self._updating = self._outdated = self._closed = False
         self._near: tuple[float, float] | None = None  # a correction that waits for its update
-        self._pointed: Doubt | None = None
+        self._pointed: UncertainObject | None = None
         self._passed: list[tuple[int, int]] = []  # doubts that were skipped
         self._connect()
         self.controls.tools[0].click()
@@ -298,7 +299,7 @@ class Panel(QWidget):
             self._correct(lambda: loop.draw(region) if is_cell else loop.mark_background(region))
             self._point()
 
-    def _doubts(self) -> list[Doubt]:
+    def _doubts(self) -> list[UncertainObject]:
         doubts = self._loop.doubts(_RINGS + len(self._passed))
         return [each for each in doubts if not any(map(each.holds, self._passed))][:_RINGS]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbind.tasks.cells.annotation.annotator import Annotator
+from jaxbind.tasks.cells.interactive.annotator import Annotator
 
 
 class Stroke(NamedTuple):

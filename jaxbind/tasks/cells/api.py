@@ -1,51 +1,71 @@
-"""`segment`, for arrays and files alike."""
+"""`predict` and `segment`, for arrays and files alike."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Integer
+from jaxtyping import Float, Integer
 from tqdm import tqdm
 
 from jaxbind.errors import InputError
 from jaxbind.io.files import PathLike
-from jaxbind.io.images import Channels, Source, as_channels, read_channels, read_image
-from jaxbind.tasks.cells.model import CellModel, Model, as_model
-from jaxbind.tasks.cells.planes.scaling import check_diameter
-from jaxbind.tasks.cells.segmenting import segment_plane
-from jaxbind.tasks.cells.volumes.segmenting import depth_of, network_basis, segment_volume
-from jaxbind.tasks.cells.volumes.stacks import as_volumes, check_z_step
-from jaxbind.tasks.cells.volumes.volume import prepare_volume
+from jaxbind.io.images import Source
+from jaxbind.tasks.cells.checkpoint import as_model
+from jaxbind.tasks.cells.inputs import check_options, read_for
+from jaxbind.tasks.cells.instances import packed
+from jaxbind.tasks.cells.model import CellModel, Model
+from jaxbind.tasks.cells.pipeline import Found, Options, find_cells
+from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 
 
-def check_options(
-    model: CellModel,
-    diameter: float | None,
-    channel: int | None,
-    volume: bool = False,
-    z_step: float | None = None,
-) -> None:
-    check_diameter(diameter)
-    check_z_step(volume, z_step)
-    if volume:
-        network_basis(model)
-    if model.channels and channel is not None:
-        raise InputError(f"the model learned from channels {model.channels}; leave out --channel")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Segmentation:
+    """What `predict` finds.
+
+    Attributes:
+        labels: the cells from 1 in each plane or volume, at the image's own size.
+        scores: `scores[..., k - 1]` is the model's estimate of the chance that cell k is a whole,
+            real cell; NaN where a plane of a stack has no cell k. A model with no network gives
+            its pixels' mean lead over the background, from 0 to 1.
+        diameter: of the typical cell as it was assumed, in pixels; of a stack the median. It is
+            None for an image that holds nothing but noise.
+        notes: what the pipeline decided that you may want to check.
+        nuclei: if they were asked for, each nucleus under the number of its cell.
+    """
+
+    labels: Integer[np.ndarray, "*stack h w"]
+    scores: Float[np.ndarray, "*leading cells"]
+    diameter: float | None
+    notes: tuple[str, ...] = ()
+    nuclei: Integer[np.ndarray, "*stack h w"] | None = None
 
 
-def read_for(model: CellModel, source: Source, channel: int | None, stack: bool) -> Channels:
-    """The channels of an image that the model reads."""
-    if model.channels:
-        image = read_channels(source, model.channels, stack=stack)
-        if image.pixels.shape[-3] != len(model.channels):
-            raise InputError(
-                f"the model learned from channels {model.channels}, and needs them all"
-            )
-        return image
-    any_channels = model.cell_basis.most_channels > 1 and model.diameter is None
-    if any_channels and channel is None:
-        return read_channels(source, stack=stack)
-    return as_channels(read_image(source, channel, default_channel=model.channel, stack=stack))
+def _notes(model: CellModel, options: Options, diameters: Sequence[float | None]) -> list[str]:
+    notes, used = [], [each for each in diameters if each is not None]
+    if not used:
+        notes.append("the image holds nothing but noise, so no cells were looked for")
+    elif len(used) < len(diameters):
+        notes.append(f"{len(diameters) - len(used)} parts of the stack hold nothing but noise")
+    others = [each for each in used if each != model.diameter]
+    if others and model.adapts_diameter and not options.diameter:
+        notes.append(
+            f"the cells are about {np.median(others):.0f} px across, where the model learned "
+            f"{model.diameter:.0f}, so they were segmented at their own size"
+        )
+    return notes
 
 
-def segment(
+def _check_mixed_sizes(model: CellModel, diameter: float | None, volume: bool) -> None:
+    if diameter or volume or model.size_model is None:
+        raise InputError(
+            "--mixed-sizes estimates two diameters in a plane; it needs a model that estimates "
+            "them, such as a shipped one, and neither --diameter nor --3d"
+        )
+
+
+def predict(
     image: Source,
     model: Model | PathLike | None = None,
     *,
@@ -54,9 +74,11 @@ def segment(
     stack: bool = False,
     volume: bool = False,
     z_step: float | None = None,
+    mixed_sizes: bool = False,
+    partition: packed.Partition = packed.partition,
     progress: bool = False,
-) -> Integer[np.ndarray, "*stack h w"]:
-    """Number the cells from 1, at the image's own size.
+) -> Segmentation:
+    """Find the cells of an image, with a score for each.
 
     A stack is segmented plane by plane, unless it is a `volume`.
 
@@ -72,6 +94,10 @@ def segment(
         volume: give each cell one number through the depth, for each time point.
         z_step: the distance between a volume's planes, in pixels. By default the file's, or
             else, with a warning, that of the volumes that the model learned from.
+        mixed_sizes: if many cells are over twice as large or small as the typical one, segment
+            at both sizes. On cells of one size this can break them up.
+        partition: a function from a tile's `cells.AffinityGraph` to its labels, in place of
+            `cells.partition`.
         progress: show a bar if it takes long.
 
     Raises:
@@ -79,23 +105,39 @@ def segment(
     """
     model = as_model(model)
     check_options(model, diameter, channel, volume, z_step)
+    if mixed_sizes:
+        _check_mixed_sizes(model, diameter, volume)
     picture = read_for(model, image, channel, stack)
     if volume:
-        picture, z_step = as_volumes(picture, z_step, float(depth_of(model).z_step))
+        picture, z_step = as_volumes(picture, z_step, model.volume_parts().z_step)
+    options = Options(diameter, mixed_sizes, partition, progress)
 
-    def cells_at(index: tuple[int, ...]) -> np.ndarray:
-        pixels = picture.pixels[index]
-        if z_step is None:
-            return segment_plane(model.prepare(pixels), model, diameter, progress=progress)
-        prepared = prepare_volume(pixels, model.cell_basis.exposure, model.inverted)
-        return segment_volume(prepared, model, z_step, diameter, progress=progress)
+    def cells_at(index: tuple[int, ...]) -> Found:
+        return find_cells(model.normalise(picture.pixels[index], z_step), model, options)
 
-    indices = list(np.ndindex(picture.shape[: -3 if volume else -2]))
-    if indices == [()]:
-        return cells_at(())
-    labels, quiet = np.zeros(picture.shape, np.int32), not progress or None
-    for index in tqdm(
-        indices, "volumes" if volume else "planes", leave=False, delay=2, disable=quiet
-    ):
-        labels[index] = cells_at(index)
-    return labels
+    leading = picture.shape[: -3 if volume else -2]
+    labels, scores, diameters = np.zeros(picture.shape, np.int32), {}, []
+    unit, quiet = "volumes" if volume else "planes", None if progress and leading else True
+    for index in tqdm(list(np.ndindex(leading)), unit, leave=False, delay=2, disable=quiet):
+        found = cells_at(index)
+        if leading:
+            labels[index] = found.labels
+        else:
+            labels = found.labels  # a large one is not copied
+        scores[index] = found.scores[1:]
+        diameters.append(found.diameter)
+
+    table = np.full((*leading, max(map(len, scores.values()))), np.nan, np.float32)
+    for index, row in scores.items():
+        table[index][: len(row)] = row
+    used = [each for each in diameters if each is not None]
+    typical = float(np.median(used)) if used else None
+    return Segmentation(labels, table, typical, tuple(_notes(model, options, diameters)))
+
+
+@functools.wraps(predict, assigned=())  # for its signature
+def segment(
+    image: Source, model: Model | PathLike | None = None, **options: Any
+) -> Integer[np.ndarray, "*stack h w"]:
+    """Number the cells from 1, at the image's own size. It takes the arguments of `predict`."""
+    return predict(image, model, **options).labels

@@ -16,10 +16,11 @@ from jaxbind.io.images import Channels, read_channels
 from jaxbind.io.models import checksum
 from jaxbind.tasks import assay
 from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Outcome, Report, Task, model_name, process
-from jaxbind.tasks.cells.api import check_options, read_for, segment
-from jaxbind.tasks.cells.model import Model, as_model, contents
-from jaxbind.tasks.cells.volumes.segmenting import depth_of
-from jaxbind.tasks.cells.volumes.stacks import as_volumes
+from jaxbind.tasks.cells.api import segment
+from jaxbind.tasks.cells.checkpoint import as_model, contents
+from jaxbind.tasks.cells.inputs import check_options, read_for
+from jaxbind.tasks.cells.model import Model
+from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 from jaxbind.tasks.options import counted
 
 
@@ -112,7 +113,7 @@ def segment_files(
         image, depth = measuring.calibrated(image), None
         with about(job.scene):
             if volume:
-                image, depth = as_volumes(image, z_step, float(depth_of(model).z_step), job.scene)
+                image, depth = as_volumes(image, z_step, model.volume_parts().z_step, job.scene)
             labels = segment(
                 image, model, diameter=diameter, volume=volume, z_step=depth, progress=progress
             )

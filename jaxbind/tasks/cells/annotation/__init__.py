@@ -1,1 +1,0 @@
-"""Teaching by corrections: the loop behind `jaxbind annotate`, with no window."""

@@ -1,1 +1,0 @@
-"""The bases that cells are learned with. Each is one `CellBasis`."""

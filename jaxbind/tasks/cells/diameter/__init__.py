@@ -1,0 +1,1 @@
+"""Find the typical cell's diameter in an image."""

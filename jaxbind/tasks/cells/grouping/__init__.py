@@ -1,1 +1,0 @@
-"""From the figure and its interactions to cells."""

@@ -1,0 +1,1 @@
+"""From the affinity graph to objects, and which of them are cells."""

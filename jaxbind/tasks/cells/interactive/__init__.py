@@ -1,0 +1,1 @@
+"""Learn from corrections as they are made."""

@@ -1,1 +1,0 @@
-"""The convolutional networks behind the neural bases and the size estimate (ours)."""

@@ -1,0 +1,110 @@
+"""The one way from a normalised plane or volume to its cells.
+
+    rescale -> encoder -> affinity graph -> partition by the CLM -> object scores -> restore
+
+Validation and the annotator keep each tile's features, and call the same steps on those.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Integer
+
+from jaxbind.tasks.cells import tiling
+from jaxbind.tasks.cells.affinity.base import CellBasis, Rescaled, Shape
+from jaxbind.tasks.cells.diameter import adaptation, mixed
+from jaxbind.tasks.cells.diameter.estimate import two_diameters, typical_diameter
+from jaxbind.tasks.cells.instances import packed
+from jaxbind.tasks.cells.instances.objects import find_objects
+from jaxbind.tasks.cells.instances.significance import significant
+from jaxbind.tasks.cells.model import CellModel, Segmenter
+from jaxbind.tasks.cells.preprocess import empty
+from jaxbind.tasks.cells.preprocess.normalise import Normalised
+
+
+class Options(NamedTuple):
+    diameter: float | None = None  # by default the model knows or estimates it
+    mixed_sizes: bool = False
+    partition: packed.Partition = packed.partition
+    progress: bool = False
+
+
+class Found(NamedTuple):
+    """The cells of a plane or a volume, at its own size."""
+
+    labels: Integer[np.ndarray, "*grid"]  # from 1, with no gap
+    scores: Float[np.ndarray, " labels"]  # by label
+    diameter: float | None  # that it was segmented at; None if it is blank
+
+
+def finish(basis: CellBasis, cells: tiling.Cells, image: Normalised, diameter: float) -> Found:
+    """Bring the cells to the image's own size, and drop those that noise explains."""
+    labels = basis.restore(cells, image.shape)
+    real = significant(image, labels)
+    numbers = np.cumsum(real, dtype=np.int32) * real
+    for rows in np.array_split(labels, 1 + labels.size // 2**22):  # in place, to save memory
+        rows[:] = numbers[rows]
+    return Found(labels, np.append(0.0, cells.scores[np.flatnonzero(real)]), diameter)
+
+
+def _tile_by_tile(
+    segmenter: Segmenter,
+    working: Rescaled,
+    diameter: float,
+    options: Options,
+    bucket: Shape | None = None,
+) -> tiling.Cells:
+    basis, coefficients, classifier = segmenter
+
+    def cells_in(window: tiling.Window) -> tiling.Cells:
+        affinity = basis.tile_affinity(coefficients, working.read(window), bucket)
+        return find_objects(affinity, classifier, diameter, options.partition).cells(classifier)
+
+    tiles = tiling.cover(working.shape, basis.tile, basis.margin)
+    return tiling.stitch(working.shape, tiles, cells_in, options.progress)
+
+
+def _at_diameter(image: Normalised, model: CellModel, options: Options, diameter: float) -> Found:
+    segmenter = model.segmenter(len(image.shape))
+    basis = segmenter.basis.for_prediction()
+    segmenter = segmenter._replace(basis=basis)
+    if model.skips_empty and len(image.shape) == 2:
+        lines = empty.compact(functools.partial(basis.resized, image, diameter))
+        working = Rescaled.of(lines.pixels)
+        cells = lines.expanded(_tile_by_tile(segmenter, working, diameter, options, lines.bucket))
+    else:
+        cells = _tile_by_tile(segmenter, basis.rescale(image, diameter), diameter, options)
+    return finish(basis, cells, image, diameter)
+
+
+def _at_two_diameters(image: Normalised, model: CellModel, options: Options) -> Found:
+    typical, other = two_diameters(model, image)
+    if other is None:
+        return _at_diameter(image, model, options, typical)
+    small, large = (_at_diameter(image, model, options, each) for each in sorted([typical, other]))
+    joined = mixed.join(small.labels, large.labels, (typical * other) ** 0.5)
+    numbers = np.union1d(0, joined)
+    scores = np.append(small.scores, large.scores[1:])[numbers]
+    return Found(np.searchsorted(numbers, joined).astype(np.int32), scores, typical)
+
+
+def _in_live_part(image: Normalised, model: CellModel, options: Options) -> Found:
+    if options.mixed_sizes:
+        return _at_two_diameters(image, model, options)
+    at = functools.partial(_at_diameter, image, model, options)
+    diameter = options.diameter or typical_diameter(model, image)
+    if model.adapts_diameter and not options.diameter and len(image.shape) == 2:
+        return adaptation.adapted(at, diameter)
+    return at(diameter)
+
+
+def find_cells(image: Normalised, model: CellModel, options: Options) -> Found:
+    if image.blank:
+        return Found(np.zeros(image.shape, np.int32), np.zeros(1), None)
+    if image.live == tiling.WHOLE:
+        return _in_live_part(image, model, options)
+    found = _in_live_part(image.part(image.live), model, options)
+    labels = np.zeros(image.shape, np.int32)
+    labels[image.live] = found.labels
+    return found._replace(labels=labels)

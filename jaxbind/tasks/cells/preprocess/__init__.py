@@ -1,0 +1,1 @@
+"""From the pixels in a file to normalised images at the working scale."""

@@ -1,0 +1,1 @@
+"""Gradient training of the networks, for pretraining and for fine-tuning."""

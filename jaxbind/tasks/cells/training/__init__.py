@@ -1,1 +1,0 @@
-"""Training the networks by gradient: crops, targets, losses and the loop."""
