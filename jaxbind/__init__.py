@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from jaxbind.tasks.cells.model import Model
     from jaxbind.tasks.cells.train.result import Trained, ValidationScore
     from jaxbind.tasks.measuring import measure_files
+    from jaxbind.tasks.tracking.api import track
+    from jaxbind.tasks.tracking.batch import track_files
+    from jaxbind.tasks.tracking.training import learn_tracks
 
 __version__ = "0.2.0"
 
@@ -37,6 +40,7 @@ __all__ = [
     "ValidationScore",
     "clm",
     "learn",
+    "learn_tracks",
     "load_model",
     "measure",
     "measure_files",
@@ -45,6 +49,8 @@ __all__ = [
     "score",
     "segment",
     "segment_files",
+    "track",
+    "track_files",
     "train",
 ]
 
@@ -57,6 +63,7 @@ _HOMES = {
     "Trained": "tasks.cells.train.result",
     "ValidationScore": "tasks.cells.train.result",
     "learn": "tasks.cells.learn",
+    "learn_tracks": "tasks.tracking.training",
     "measure": "analysis.api",
     "measure_files": "tasks.measuring",
     "report": "analysis.report",
@@ -65,11 +72,13 @@ _HOMES = {
     "score": "metrics",
     "segment": "tasks.cells.api",
     "segment_files": "tasks.cells.batch",
+    "track": "tasks.tracking.api",
+    "track_files": "tasks.tracking.batch",
     "train": "tasks.cells.learn",
 }
 _MODULES = (
     {name: f"dynamics.{name}" for name in ("clm", "macrocolumn", "oscillator")}
-    | {name: f"tasks.{name}" for name in ("contours", "drawings", "textures")}
+    | {name: f"tasks.{name}" for name in ("contours", "drawings", "textures", "tracking")}
     | {"cells": "tasks.cells.batched"}
     | {name: name for name in ("comparison", "interactions", "io", "learning")}
     | {name: name for name in ("devices", "metrics", "plots", "synthetic")}

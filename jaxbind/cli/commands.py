@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli import annotate, learn, measure, segment
+from jaxbind.cli import annotate, learn, measure, segment, track
 from jaxbind.cli.shared import BATCH, command, run_batch, say
 
 
@@ -71,6 +71,7 @@ def parser() -> argparse.ArgumentParser:
     learn.add_command(commands)
     annotate.add_command(commands)
     segment.add_command(commands)
+    track.add_commands(commands)
     measure.add_commands(commands)
 
     add = command(

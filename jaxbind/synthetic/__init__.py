@@ -11,6 +11,7 @@ from jaxbind.synthetic.cells import (
 )
 from jaxbind.synthetic.curves import outlines
 from jaxbind.synthetic.displays import contour_in_clutter, stimuli
+from jaxbind.synthetic.lineages import lineage_of, segmentation_errors, time_lapse
 from jaxbind.synthetic.motion import arm
 from jaxbind.synthetic.textures import mosaic, texture
 
@@ -20,11 +21,14 @@ __all__ = [
     "arm",
     "cell_shapes",
     "contour_in_clutter",
+    "lineage_of",
     "micrograph",
     "mosaic",
     "outlines",
+    "segmentation_errors",
     "stimuli",
     "texture",
+    "time_lapse",
     "tissue",
     "translocation",
     "volume",

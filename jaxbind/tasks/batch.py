@@ -94,7 +94,7 @@ class Task(NamedTuple):
     also_reads: Callable[[Item], Sequence[Path]] = lambda _: ()
 
 
-def _cause(error: Exception, scene: Scene) -> str:
+def cause(error: Exception, scene: Scene | Path) -> str:
     if isinstance(error, OSError):
         return f"{error.filename or scene}: {error.strerror}"
     if isinstance(error, MemoryError):
@@ -161,7 +161,7 @@ class _Run(NamedTuple):
                 try:
                     ended = self._one(item, scenes()[item.number])
                 except (InputError, Occupied, OSError, MemoryError) as error:
-                    text = _cause(error, item.scene)
+                    text = cause(error, item.scene)
                     failure = Outcome(item.scene.path, None, text)
                     ended = Ended(item, failure, f"error: {text}", isinstance(error, Occupied))
                 yield ended

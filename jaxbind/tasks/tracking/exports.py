@@ -1,0 +1,108 @@
+"""Tracks as files that other tools open."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from jaxbind.errors import InputError
+from jaxbind.io import results
+from jaxbind.io.decoders.contents import library
+from jaxbind.io.files import MARK, writing
+from jaxbind.tasks.tracking.lineage import PerCell, number_tracks, write_lineage
+from jaxbind.tasks.tracking.tracks import Tracks
+
+_CTC_TABLE = "res_track.txt"
+_ROWS = 50_000  # of a table, written at a time
+
+
+def _narrow(numbers: PerCell) -> np.ndarray:
+    return numbers.astype(np.uint16 if numbers.max(initial=0) < 2**16 else np.int32)
+
+
+def write_movie(path: Path, tracks: Tracks, note: str, record: results.Record | None) -> None:
+    """A TIFF in which each cell has the number of its track."""
+    movie, numbers = tracks.movie, _narrow(tracks.track)
+    frames = tracks.frames(numbers)
+    planes = (plane for frame in frames for plane in frame.reshape(-1, *movie.shape[-2:]))
+    results.write_planes(
+        path,
+        planes,
+        movie.shape,
+        numbers.dtype,
+        movie.like,
+        note,
+        z_step=movie.z_step,
+        record=record,
+    )
+
+
+def write_table(path: Path, tracks: Tracks) -> None:
+    """A CSV of `Tracks.table`, track by track. A speed that is not known is left empty."""
+    table, order = tracks.table, np.argsort(tracks.track, kind="stable")
+    row = ",".join("%.7g" if values.dtype.kind == "f" else "%d" for values in table.values()) + "\n"
+    with writing(path) as partial, partial.open("w") as file:
+        file.write(",".join(table) + "\n")
+        for start in range(0, len(order), _ROWS):
+            columns = (values[order[start : start + _ROWS]].tolist() for values in table.values())
+            file.write("".join(map(row.__mod__, zip(*columns, strict=True))).replace("nan", ""))
+
+
+def write_ctc(folder: Path, tracks: Tracks) -> None:
+    """The Cell Tracking Challenge's layout: `mask000.tif` and so on, and `res_track.txt`.
+
+    It allows no gap within a track, so after one a cell has a new number, with the old as parent.
+    """
+    numbers, lineage = number_tracks(tracks.cells.time, tracks.predecessor, gaps=False)
+    like = dataclasses.replace(
+        tracks.movie.like, axes=tracks.movie.like.axes[1:], frame_interval=None
+    )
+    digits = max(3, len(str(tracks.movie.shape[0] - 1)))
+    earlier = list(folder.glob("mask*.tif"))
+    if not all(map(results.is_ours, earlier)) or (not earlier and (folder / _CTC_TABLE).exists()):
+        raise InputError(
+            f"{folder}: holds results that jaxbind did not write; choose another --out"
+        )
+    for path in earlier:
+        path.unlink()
+    for time, frame in enumerate(tracks.frames(_narrow(numbers))):
+        results.write_labels(folder / f"mask{time:0{digits}}.tif", frame, like)
+    write_lineage(folder / _CTC_TABLE, lineage)
+
+
+def write_geff(folder: Path, tracks: Tracks, labels: str) -> None:
+    """The graph of cells in the Graph Exchange File Format, a layout of Zarr arrays.
+
+    `labels` is the name of the tracked movie beside it. Times are frames, and places are pixels.
+    """
+    cells, axes = tracks.cells, tracks.movie.like.axes.lower()
+    properties = dict(zip(axes, [cells.time, *cells.centre.T], strict=True)) | {
+        "track": tracks.track
+    }
+    linked = np.flatnonzero(tracks.predecessor >= 0)
+    arrays = {
+        "nodes/ids": np.arange(len(cells.time), dtype=np.uint64),
+        "edges/ids": np.c_[tracks.predecessor[linked], linked].astype(np.uint64),
+    } | {f"nodes/props/{name}/values": values for name, values in properties.items()}
+    metadata = {
+        "geff_version": "1.3",
+        "directed": True,
+        "axes": [{"name": "t", "type": "time", "unit": "frame"}]
+        + [{"name": axis, "type": "space", "unit": "pixel"} for axis in axes[1:]],
+        "node_props_metadata": {
+            name: {"identifier": name, "dtype": values.dtype.name}
+            for name, values in properties.items()
+        },
+        "edge_props_metadata": {},
+        "track_node_props": {"tracklet": "track"},
+        "related_objects": [{"type": "labels", "path": f"../{labels}", "node_prop": "track"}],
+        "extra": {"about": MARK},
+    }
+    attributes = folder / ".zattrs"
+    if folder.exists() and not (attributes.is_file() and MARK.encode() in attributes.read_bytes()):
+        raise InputError(f"{folder}: exists, and jaxbind did not write it; choose another --out")
+    group = library("zarr", "GEFF").open_group(folder, mode="w", zarr_format=2)
+    group.attrs["geff"] = metadata
+    group.create_group("edges/props")
+    for name, values in arrays.items():
+        group.create_array(name, data=np.ascontiguousarray(values))
