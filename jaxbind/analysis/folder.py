@@ -14,6 +14,7 @@ import tifffile
 
 from jaxbind.analysis import plates
 from jaxbind.analysis.measure import Options
+from jaxbind.analysis.quality import Quality
 from jaxbind.errors import InputError, InputWarning
 from jaxbind.io import origins, results, surveys, tables
 from jaxbind.io.axes import with_axes
@@ -45,6 +46,11 @@ class Field:
     def record(self) -> results.Record:
         """How it was made, and its quality. Empty if it failed, or is a release's up to 0.2."""
         return self.header.record if self.header else {}
+
+    @property
+    def quality(self) -> Quality:
+        stored = self.record.get("quality", {})
+        return Quality(*(stored.get(name, math.nan) for name in Quality._fields))
 
     def path(self, ending: str) -> Path | None:
         """Its result with an ending such as `cells.csv`, if it has one."""

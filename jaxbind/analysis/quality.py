@@ -13,6 +13,7 @@ _LINES = 192  # rows, and columns, along which the focus is measured
 _FAR = 12  # px; the lag that stands for coarse structure
 _BLOCKS = 8  # a side, for the background's evenness
 _FEWEST_FIELDS = 3  # that can be compared with each other
+_NUCLEI_CORRELATION = 0.65
 _UNUSUAL = 4.0  # robust standard deviations
 
 FLAGS = {
@@ -39,6 +40,7 @@ class Quality(NamedTuple):
         saturation: the share of the cells' pixels at the highest value, in the worst channel.
         contrast: between the cells and the background.
         unevenness: of the background, as a share of the contrast.
+        correlation: between brightness and being a cell. It is near 1 for fluorescent nuclei.
     """
 
     cells: float = math.nan
@@ -48,6 +50,7 @@ class Quality(NamedTuple):
     saturation: float = math.nan
     contrast: float = math.nan
     unevenness: float = math.nan
+    correlation: float = math.nan
 
 
 def of_areas(areas: Real[np.ndarray, " cells"]) -> Quality:
@@ -101,6 +104,21 @@ def _unevenness(plane: Plane, outside: Region) -> float:
     return float(np.abs(means - terms @ np.linalg.lstsq(terms, means)[0]).max())
 
 
+def _correlation(segmented: Plane, cells: Region, outside: Region) -> float:
+    """Of the sampled pixels. The covariance of neighbours is the variance without the noise."""
+    known = cells | outside
+    pair = np.stack([sampled(segmented)[known], sampled(np.roll(segmented, 1, 1))[known]])
+    finite = np.isfinite(pair[1])
+    if finite.sum() < 2:
+        return math.nan
+    (variance, shared, with_cells), _, (_, _, of_cells) = np.cov(
+        pair[:, finite], cells[known][finite]
+    )
+    if not shared > 0.1 * variance:  # nothing but noise
+        return math.nan
+    return float(np.clip(with_cells / math.sqrt(shared * of_cells), -1, 1)) if of_cells else 0.0
+
+
 def assess(
     segmented: Plane,
     channels: Real[np.ndarray, "channels h w"],
@@ -120,6 +138,7 @@ def assess(
         saturation=float(max(_saturation(sampled(channel), labels > 0) for channel in channels)),
         contrast=contrast,
         unevenness=_unevenness(plane, outside) / contrast if contrast > 0 else math.nan,
+        correlation=_correlation(segmented, cells, outside),
     )
 
 
@@ -148,10 +167,16 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(known)) if len(known) >= _FEWEST_FIELDS else math.nan
 
 
+def look_like_nuclei(fields: Sequence[Quality]) -> bool:
+    """Whether most fields' cells are their bright parts, and all of those. True if not known."""
+    known = [each.correlation for each in fields if math.isfinite(each.correlation)]
+    return not known or bool(np.median(known) >= _NUCLEI_CORRELATION)
+
+
 def flag(fields: Sequence[Quality | None]) -> list[list[str]]:
     """The words of `FLAGS` that apply to each field. None stands for one that failed."""
     rows = np.array([each or Quality() for each in fields], float)
-    cells, typical, largest, focus, saturation, contrast, unevenness = rows.reshape(-1, 7).T
+    cells, typical, largest, focus, saturation, contrast, unevenness, _ = rows.T
     is_defocused = _below(focus, 1.25)  # its haze also makes the background patchy
     is_large = _above(largest, 2) & (largest > 4 * _median(typical))
     found = {

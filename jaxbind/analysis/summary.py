@@ -40,9 +40,8 @@ class Assessed(NamedTuple):
 def _quality(field: Field, cells: tables.Columns) -> quality.Quality | None:
     if field.labels is None:
         return None
-    if stored := field.record.get("quality"):
-        known = {name: stored.get(name) for name in quality.Quality._fields}
-        return quality.Quality(*np.array(list(known.values()), float).tolist())
+    if field.record:
+        return field.quality
     areas = cells.get("area_px", cells.get("volume_px"))
     return quality.Quality() if areas is None else quality.of_areas(areas)
 

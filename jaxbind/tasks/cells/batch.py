@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxbind import io
 from jaxbind.analysis.measure import Options, measure_cells
+from jaxbind.analysis.quality import look_like_nuclei
 from jaxbind.io import choices
 from jaxbind.io.axes import check_axes
 from jaxbind.io.choices import Choice
@@ -22,6 +23,10 @@ from jaxbind.tasks.cells.inputs import check_options, read_for
 from jaxbind.tasks.cells.model import Model
 from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 from jaxbind.tasks.options import counted
+
+_OTHER_CELLS = (
+    "note: this model is for fluorescent nuclei, which these do not look like; try --model cells"
+)
 
 
 def _how_read(image: Channels, volume: bool) -> str:
@@ -129,6 +134,8 @@ def segment_files(
         fields = assay.fields_of(ended)
         if any(field.labels for field in fields):
             report(f"model: {name}")
+        if name == "nuclei" and not look_like_nuclei([field.quality for field in fields]):
+            report(_OTHER_CELLS)
         chosen = options | {"group_channels": group_channels, "rois": rois, "geojson": geojson}
         run = {"command": "segment", "model": {"name": name, "sha256": sha256}, "options": chosen}
         assay.write_batch(inputs, Path(out), ended, fields, run, report)
