@@ -30,10 +30,11 @@ _COLOURS = np.array(
 
 def _range(channel: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
     """The values that are shown as black and as white. Constant fill does not set them."""
-    sample = sampled(channel).astype(float)
-    sample = sample[np.isfinite(sample) & ~find_fill(sample, sampled(labels) <= 0)]
-    low, high = np.percentile(sample, [0.5, 99.9]) if sample.size else (0.0, 1.0)
-    return low, high
+    sample = sampled(channel)
+    values = np.sort(sample[np.isfinite(sample) & ~find_fill(sample, sampled(labels) <= 0)])
+    if not values.size:
+        return 0.0, 1.0
+    return float(values[int(0.005 * len(values))]), float(values[int(0.999 * len(values))])
 
 
 def _shown(channel: np.ndarray, labels: np.ndarray) -> np.ndarray:

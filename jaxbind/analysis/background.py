@@ -15,34 +15,45 @@ _BLOCK = 3  # sampled pixels a side, whose mean is nearly free of noise
 _TILES = 3  # a side; light is about even within each
 
 
-def sampled(pixels: np.ndarray) -> np.ndarray:
+def sampled(pixels: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
     """Evenly spaced pixels of a plane, or of a volume's planes laid below each other."""
-    step = max(1, math.isqrt(pixels.size // _SAMPLE))
-    sample = pixels[..., ::step, ::step]
+    step = math.ceil(math.sqrt(pixels.size / most))
+    sample = np.ascontiguousarray(pixels[..., ::step, ::step])
     return sample.reshape(-1, sample.shape[-1])
+
+
+def median(values: np.ndarray) -> float:
+    """Of a sample. NumPy sorts one faster than it partitions one with many equal values."""
+    ordered = np.sort(values, None)
+    return (float(ordered[(len(ordered) - 1) // 2]) + float(ordered[len(ordered) // 2])) / 2
 
 
 def _is_apart(level: float, values: np.ndarray) -> bool:
     """Whether no real light comes near the level, as it would if it were clipped there."""
-    nearest, next_nearest = np.percentile(np.abs(values - level), [2, 25])
+    distances = np.sort(np.abs(values[:: 1 + len(values) // 4096].astype(float) - level))
+    nearest, next_nearest = distances[len(distances) // 50], distances[len(distances) // 4]
     return bool(nearest > 2 * (next_nearest - nearest))
+
+
+def _is_noisy(plane: Plane, region: Region) -> bool:
+    """In a drawing, the flat background would pass for fill."""
+    pairs = region[:, 1:] & region[:, :-1]
+    return bool((plane[:, 1:] != plane[:, :-1])[pairs].sum() > 0.2 * pairs.sum())
 
 
 def find_fill(plane: Plane, outside: Region) -> Region:
     """The black or white that stitching or rotation left `outside` the cells, with its rim."""
-    plane, fill = plane.astype(float), np.zeros(plane.shape, bool)
-    outside = outside & np.isfinite(plane)
-    if not outside.any():
-        return fill
-    for level in plane[outside].min(), plane[outside].max():
-        at_level = plane == level
-        live = outside & ~at_level
-        if at_level.mean() < 0.001 or live.sum() < max(_FEWEST, 0.1 * (~at_level).sum()):
+    fill, outside = np.zeros(plane.shape, bool), outside & np.isfinite(plane)
+    values = plane[outside]
+    for level in (values.min(), values.max()) if values.size else ():
+        at_level = outside & (plane == level)
+        area = np.count_nonzero(at_level)
+        has_own_background = values.size - area >= max(_FEWEST, 0.1 * (plane.size - area))
+        if area < 0.001 * plane.size or not has_own_background:
             continue
-        pairs = live[:, 1:] & live[:, :-1]
-        noisy = np.count_nonzero(np.diff(plane)[pairs]) > 0.2 * pairs.sum()
-        if noisy and _is_apart(level, plane[live]):
-            fill |= at_level & outside
+        live = outside & ~at_level
+        if _is_apart(float(level), plane[live]) and _is_noisy(plane, live):
+            fill |= at_level
     return np.asarray(ndimage.binary_dilation(fill), bool) if fill.any() else fill
 
 
@@ -76,8 +87,8 @@ def background(channel: np.ndarray, outside: np.ndarray, among_cytoplasm: bool) 
     Where only nuclei are labelled, what lies outside them is `among_cytoplasm`, and may be mostly
     that. The median is then of its darkest parts.
     """
-    plane, outside = sampled(channel).astype(float), sampled(outside)
+    plane, outside = sampled(channel), sampled(outside)
     usable = outside & np.isfinite(plane) & ~find_fill(plane, outside)
-    if usable.sum() < _FEWEST:
+    if np.count_nonzero(usable) < _FEWEST:
         return math.nan
-    return float(np.median(_darkest(plane, usable) if among_cytoplasm else plane[usable]))
+    return median(_darkest(plane.astype(float), usable) if among_cytoplasm else plane[usable])

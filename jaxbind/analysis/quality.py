@@ -1,5 +1,6 @@
 """How good a field is, and which fields stand out from the rest of their batch."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Integer, Real
 
-from jaxbind.analysis.background import Plane, Region, find_fill, sampled
+from jaxbind.analysis.background import Plane, Region, find_fill, median, sampled
 
-_LINES = 192  # rows, and columns, along which the focus is measured
+_SAMPLE = 2**15  # pixels
+_LINES = 128  # rows, and columns, along which the focus is measured
 _FAR = 12  # px; the lag that stands for coarse structure
 _BLOCKS = 8  # a side, for the background's evenness
 _FEWEST_FIELDS = 3  # that can be compared with each other
@@ -56,7 +58,7 @@ class Quality(NamedTuple):
 def of_areas(areas: Real[np.ndarray, " cells"]) -> Quality:
     if not len(areas):
         return Quality(0)
-    return Quality(len(areas), float(np.median(areas)), float(areas.max()))
+    return Quality(len(areas), median(areas), float(areas.max()))
 
 
 def _focus(plane: Plane, fill: Sequence[float]) -> float:
@@ -66,28 +68,25 @@ def _focus(plane: Plane, fill: Sequence[float]) -> float:
         return math.nan
     squares = np.zeros(3)
     for lines in plane, plane.T:
-        lines = lines[:: -(-len(lines) // _LINES)].astype(np.float32)
+        lines = lines[:: -(-len(lines) // _LINES)].astype(float, order="C")
         lines[np.isin(lines, fill) | np.isinf(lines)] = np.nan
-        steps = [
-            lines[:, lag : lag + lines.shape[1] - _FAR] - lines[:, :-_FAR] for lag in (1, 3, _FAR)
-        ]
-        known = np.isfinite(steps).all(0)
-        squares += [np.square(step[known], dtype=float).sum() for step in steps]
-    noise, fine, coarse = squares
+        length = lines.shape[1] - _FAR
+        steps = np.stack([lines[:, lag : lag + length] - lines[:, :length] for lag in (1, 3, _FAR)])
+        steps[:, np.isnan(steps.sum(0))] = 0
+        squares += np.einsum("kyx,kyx->k", steps, steps)
+    noise, fine, coarse = squares.tolist()
     return max(fine - noise, 0) / (coarse - noise) if coarse > 1.05 * noise else math.nan
 
 
 def _saturation(channel: Plane, cells: Region) -> float:
     """Real light comes near the limit before it is clipped; a drawing's or a mask's does not."""
     finite = np.isfinite(channel)
-    values = channel[finite & cells if cells.any() else finite].astype(float)
-    if not values.size:
+    every, values = channel[finite], channel[finite & cells if cells.any() else finite]
+    if not values.size or (at_top := np.count_nonzero(values == every.max())) <= 2:
         return 0.0
-    every = channel[finite].astype(float)
-    low, top = every.min(), every.max()
-    at_top = np.count_nonzero(values == top)
-    near = np.any((every < top) & (every > top - 0.1 * (top - low)))
-    return at_top / values.size if near and at_top > 2 else 0.0
+    low, top = float(every.min()), float(every.max())
+    comes_near = np.any((every < top) & (every > top - 0.1 * (top - low)))
+    return float(at_top / values.size) if comes_near else 0.0
 
 
 def _unevenness(plane: Plane, outside: Region) -> float:
@@ -104,16 +103,13 @@ def _unevenness(plane: Plane, outside: Region) -> float:
     return float(np.abs(means - terms @ np.linalg.lstsq(terms, means)[0]).max())
 
 
-def _correlation(segmented: Plane, cells: Region, outside: Region) -> float:
-    """Of the sampled pixels. The covariance of neighbours is the variance without the noise."""
-    known = cells | outside
-    pair = np.stack([sampled(segmented)[known], sampled(np.roll(segmented, 1, 1))[known]])
-    finite = np.isfinite(pair[1])
-    if finite.sum() < 2:
+def _correlation(plane: Plane, neighbours: Plane, cells: Region, outside: Region) -> float:
+    """The covariance of pixels with their `neighbours` is their variance without the noise."""
+    known = (cells | outside) & np.isfinite(neighbours)
+    if np.count_nonzero(known) < 2:
         return math.nan
-    (variance, shared, with_cells), _, (_, _, of_cells) = np.cov(
-        pair[:, finite], cells[known][finite]
-    )
+    covariances = np.cov([plane[known], neighbours[known], cells[known]])
+    (variance, shared, with_cells), of_cells = covariances[0], covariances[2, 2]
     if not shared > 0.1 * variance:  # nothing but noise
         return math.nan
     return float(np.clip(with_cells / math.sqrt(shared * of_cells), -1, 1)) if of_cells else 0.0
@@ -126,19 +122,20 @@ def assess(
     areas: Real[np.ndarray, " cells"],
 ) -> Quality:
     """Of a field, from one of its planes: the channel that was `segmented`, and all of them."""
-    plane, labels = sampled(segmented).astype(float), sampled(labels)
+    sample = functools.partial(sampled, most=_SAMPLE)
+    plane, neighbours, labels = map(sample, (segmented, np.roll(segmented, 1, 1), labels))
     fill = find_fill(plane, labels == 0)
     cells, outside = (mask & np.isfinite(plane) & ~fill for mask in (labels > 0, labels == 0))
-    levels = np.fmin.reduce(plane, None), np.fmax.reduce(plane, None)
     contrast = math.nan
     if cells.any() and outside.any():
-        contrast = float(abs(np.median(plane[cells]) - np.median(plane[outside])))
+        contrast = abs(median(plane[cells]) - median(plane[outside]))
+    extremes = np.fmin.reduce(plane, None), np.fmax.reduce(plane, None)
     return of_areas(areas)._replace(
-        focus=float(_focus(segmented, [level for level in levels if level in plane[fill]])),
-        saturation=float(max(_saturation(sampled(channel), labels > 0) for channel in channels)),
+        focus=_focus(segmented, [level for level in extremes if level in plane[fill]]),
+        saturation=max(_saturation(sample(channel), labels > 0) for channel in channels),
         contrast=contrast,
         unevenness=_unevenness(plane, outside) / contrast if contrast > 0 else math.nan,
-        correlation=_correlation(segmented, cells, outside),
+        correlation=_correlation(plane, neighbours, cells, outside),
     )
 
 
@@ -152,9 +149,9 @@ def _above(values: np.ndarray, factor: float) -> Bool[np.ndarray, " fields"]:
     known = logs[np.isfinite(logs)]
     if np.count_nonzero(~np.isnan(logs)) < _FEWEST_FIELDS or not known.size:
         return np.zeros(len(values), bool)
-    median = np.median(known)
-    spread = 1.48 * np.median(median - known[known <= median])
-    return logs > median + max(math.log(factor), _UNUSUAL * spread)
+    middle = median(known)
+    spread = 1.48 * median(middle - known[known <= middle])
+    return logs > middle + max(math.log(factor), _UNUSUAL * spread)
 
 
 def _below(values: np.ndarray, factor: float) -> Bool[np.ndarray, " fields"]:
@@ -162,15 +159,15 @@ def _below(values: np.ndarray, factor: float) -> Bool[np.ndarray, " fields"]:
         return _above(1 / values, factor)
 
 
-def _median(values: np.ndarray) -> float:
+def _usual(values: np.ndarray) -> float:
     known = values[np.isfinite(values)]
-    return float(np.median(known)) if len(known) >= _FEWEST_FIELDS else math.nan
+    return median(known) if len(known) >= _FEWEST_FIELDS else math.nan
 
 
 def look_like_nuclei(fields: Sequence[Quality]) -> bool:
     """Whether most fields' cells are their bright parts, and all of those. True if not known."""
     known = [each.correlation for each in fields if math.isfinite(each.correlation)]
-    return not known or bool(np.median(known) >= _NUCLEI_CORRELATION)
+    return not known or (median(np.array(known)) >= _NUCLEI_CORRELATION)
 
 
 def flag(fields: Sequence[Quality | None]) -> list[list[str]]:
@@ -178,16 +175,16 @@ def flag(fields: Sequence[Quality | None]) -> list[list[str]]:
     rows = np.array([each or Quality() for each in fields], float)
     cells, typical, largest, focus, saturation, contrast, unevenness, _ = rows.T
     is_defocused = _below(focus, 1.25)  # its haze also makes the background patchy
-    is_large = _above(largest, 2) & (largest > 4 * _median(typical))
+    is_large = _above(largest, 2) & (largest > 4 * _usual(typical))
     found = {
         "failed": np.array([each is None for each in fields]),
         "empty": cells == 0,
         "sparse": _below(np.where(cells > 0, cells, np.nan), 4),
         "defocused": is_defocused,
-        "saturated": saturation > np.fmin(0.25, 0.05 + 2 * _median(saturation)),
+        "saturated": saturation > np.fmin(0.25, 0.05 + 2 * _usual(saturation)),
         "dim": _below(contrast, 4),
         "uneven": _above(unevenness, 3) & (unevenness > 0.2) & ~is_defocused,
-        "large-object": is_large if np.isfinite(_median(typical)) else largest > 10 * typical,
+        "large-object": is_large if np.isfinite(_usual(typical)) else largest > 10 * typical,
         "cell-size": _above(typical, 2.5) | _below(typical, 2.5),
     }
     return [[word for word in FLAGS if found[word][index]] for index in range(len(fields))]
