@@ -35,7 +35,7 @@ def _check_window() -> None:
         )
 
 
-def _annotate(inputs: list[Path], **options: Any) -> int:
+def _annotate(inputs: list[Path], channel: Any, **options: Any) -> int:
     for path in inputs:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
@@ -44,7 +44,7 @@ def _annotate(inputs: list[Path], **options: Any) -> int:
 
     viewer: Any = napari.Viewer(title="jaxbind")
     _, panel = viewer.window.add_plugin_dock_widget("jaxbind-clm", "Annotate")
-    panel.open(inputs, **options)
+    panel.open(inputs, channels=channel, **options)
     napari.run()
     return 0
 
@@ -54,7 +54,10 @@ def add_command(commands: Any) -> None:
         commands,
         _annotate,
         "teach a model by correcting its cells in napari",
+        "--channel",
+        "--group-channels",
         "--stack",
+        "--axes",
         example="images",
     )
     add("inputs", type=Path, nargs="*", metavar="INPUT", help="images, or folders of them")
@@ -64,13 +67,5 @@ def add_command(commands: Any) -> None:
         type=Path,
         metavar="DIR",
         help="the folder for your labels (default: annotations, beside the images)",
-    )
-    add(
-        "--channel",
-        type=int,
-        action="append",
-        dest="channels",
-        metavar="C",
-        help="one to use, counted from 0; give it up to three times (default: all that differ)",
     )
     add("--diameter", type=float, metavar="PX", help="of a typical cell (default: estimated)")

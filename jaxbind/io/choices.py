@@ -1,5 +1,6 @@
 """Channels as people choose them: by number or by name, one or several."""
 
+import dataclasses
 import operator
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -8,6 +9,38 @@ from jaxbind.errors import InputError
 
 Channel = int | str
 Choice = Channel | Sequence[Channel]
+
+
+@dataclasses.dataclass(frozen=True)
+class Learned:
+    """The channels that a model learned from, as their file numbered and named them."""
+
+    numbers: tuple[int, ...]
+    names: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        names = self.names or ("",) * len(self.numbers)
+        pairs = zip(self.numbers, names, strict=True)
+        return ", ".join(f"{number} ({name})" if name else str(number) for number, name in pairs)
+
+    def by_name(self, names: Sequence[str]) -> tuple[int, ...] | None:
+        """Their places among a file's channels, if it has each of their names once."""
+        found = [named(name, names) for name in self.names]
+        if found and all(len(places) == 1 for places in found):
+            return tuple(places[0] for places in found)
+        return None
+
+    def among(self, names: Sequence[str]) -> tuple[int, ...]:
+        """By their names; or else by their numbers, unless a name shows these to be wrong."""
+        if found := self.by_name(names):
+            return found
+        for number, name in zip(self.numbers, self.names, strict=False):
+            if (places := named(name, names)) and number not in places:
+                raise InputError(
+                    f"has the channels {listed(names, range(len(names)))}, and the model learned "
+                    f"from {self}; say which to take with --channel"
+                )
+        return self.numbers
 
 
 def _one(channel: object) -> Channel:
@@ -19,10 +52,12 @@ def _one(channel: object) -> Channel:
         raise InputError(f"a channel is a number from 0 or a name, not {channel!r}") from None
 
 
-def as_tuple(choice: Choice | None) -> tuple[Channel, ...] | None:
+def as_tuple(choice: Choice | Learned | None) -> tuple[Channel, ...] | None:
     """A choice in one form. None leaves it to the reader."""
     if choice is None:
         return None
+    if isinstance(choice, Learned):
+        return choice.numbers
     several = isinstance(choice, Iterable) and not isinstance(choice, str)
     if not (channels := tuple(map(_one, choice if several else [choice]))):  # type: ignore[arg-type]
         raise InputError("no channel is chosen")
@@ -84,9 +119,9 @@ def _by_name(name: str, names: Sequence[str]) -> int:
     )
 
 
-def positions(choice: Choice, names: Sequence[str]) -> tuple[int, ...]:
+def positions(choice: Choice | Learned, names: Sequence[str]) -> tuple[int, ...]:
     """Where the chosen channels are. `names` are from `naming`."""
-    chosen = as_tuple(choice) or ()
+    chosen = choice.among(names) if isinstance(choice, Learned) else as_tuple(choice) or ()
     found = tuple(
         _by_name(each, names) if isinstance(each, str) else _by_number(each, names, chosen)
         for each in chosen

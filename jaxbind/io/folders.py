@@ -121,6 +121,8 @@ def pair_with_masks(
     found = find_images([images])
     candidates = find_masks(masks, found)
     if not is_folder(Path(images)) and not is_folder(Path(masks)):
+        if group_channels:
+            return [(surveys.one_field(images, group_channels), Path(masks))]
         scene = _named_scenes(Path(images)).get(key(_claim(Path(masks))[0]))
         return [(scene or Path(images), Path(masks))]
     named = {image: [stem(image)] for image in found}

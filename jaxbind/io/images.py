@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxbind.errors import InputError
 from jaxbind.io import choices
 from jaxbind.io.axes import doubt_last_axis, with_axes
-from jaxbind.io.choices import Choice
+from jaxbind.io.choices import Choice, Learned
 from jaxbind.io.decoders import decode
 from jaxbind.io.decoders.contents import Decoded, Scene, from_array
 from jaxbind.io.files import PathLike, about, note
@@ -179,7 +179,7 @@ def channel_names(whole: Channels) -> tuple[str, ...]:
     return choices.naming(whole.pixels.shape[-3], whole.names, whole.colour)
 
 
-def take(whole: Channels, choice: Choice) -> Channels:
+def take(whole: Channels, choice: Choice | Learned) -> Channels:
     """Some of a file's channels, by number or name, in the order given."""
     count, indices = whole.pixels.shape[-3], choices.positions(choice, channel_names(whole))
     chosen = slice(indices[0], indices[0] + 1) if len(indices) == 1 else list(indices)
@@ -190,6 +190,29 @@ def take(whole: Channels, choice: Choice) -> Channels:
         names=tuple(whole.names[index] for index in indices if whole.names),
         whole=whole,
     )
+
+
+def learned_from(picture: Channels) -> Learned | None:
+    """How a model would remember these channels. It needs nothing for a file with only one."""
+    return Learned(picture.channels, picture.names) if picture.channels else None
+
+
+def _note_other_names(taken: Channels, learned: object, name: str) -> None:
+    if not isinstance(learned, Learned) or not taken.channels:
+        return
+    if any(learned.names) and any(taken.names) and not learned.by_name(taken.names):
+        note(name, f"took {learned_from(taken)}, where the model learned from {learned}")
+
+
+def _take_sole(
+    whole: Channels, decoded: Decoded, usual: Choice | Learned | None
+) -> Channels | None:
+    """The channel of the usual name, or the only one that shows anything, or the usual one."""
+    if isinstance(usual, Learned) and usual.by_name(whole.names):
+        return take(whole, usual)
+    if len(distinct := _distinct(whole, decoded)) == 1:
+        return take(whole, distinct)
+    return None if usual is None else take(whole, usual)
 
 
 def _as_image(one: Channels) -> Image:
@@ -210,6 +233,7 @@ def as_channels(image: Image | Channels) -> Channels:
     """An `Image` as one channel."""
     if isinstance(image, Channels):
         return image
+    whole = image.whole
     return Channels(
         image.pixels[..., None, :, :],
         image.axes,
@@ -217,7 +241,8 @@ def as_channels(image: Image | Channels) -> Channels:
         channels=None if image.channel is None else (image.channel,),
         z_step=image.z_step,
         frame_interval=image.frame_interval,
-        whole=image.whole,
+        names=whole.names[image.channel or 0 :][:1] if whole else (),
+        whole=whole,
     )
 
 
@@ -232,7 +257,7 @@ def read_image(
     source: Source,
     channel: Choice | None = None,
     *,
-    default_channel: Choice | None = None,
+    default_channel: Choice | Learned | None = None,
     stack: bool = False,
     scene: int | None = None,
     axes: str | None = None,
@@ -261,16 +286,14 @@ def read_image(
         whole, unnamed = all_channels(decoded, name, int(channel is not None), stack)
         if channel is not None:
             return _as_image(take(whole, channel))
-        distinct = _distinct(whole, decoded)
-        if len(distinct) == 1:
-            return _as_image(take(whole, distinct))
-        if default_channel is not None:
-            return _as_image(take(whole, default_channel))
-        also = ", or pass --stack if they are planes of a stack" if unnamed else ""
-        raise InputError(
-            f"has channels that differ: {choices.listed(channel_names(whole), distinct)}. "
-            f"Choose one with --channel{also}"
-        )
+        if (taken := _take_sole(whole, decoded, default_channel)) is None:
+            differing = choices.listed(channel_names(whole), _distinct(whole, decoded))
+            also = ", or pass --stack if they are planes of a stack" if unnamed else ""
+            raise InputError(
+                f"has channels that differ: {differing}. Choose one with --channel{also}"
+            )
+        _note_other_names(taken, default_channel, name)
+        return _as_image(taken)
 
 
 def read_all_channels(source: Source, *, stack: bool = False, axes: str | None = None) -> Channels:
@@ -282,21 +305,30 @@ def read_all_channels(source: Source, *, stack: bool = False, axes: str | None =
         return all_channels(_with_known_axes(decoded, axes, name), name, 0, stack)[0]
 
 
+def _first_distinct(whole: Channels, decoded: Decoded, name: str) -> list[int]:
+    distinct = _distinct(whole, decoded)
+    chosen, others = distinct[:MOST_CHANNELS], distinct[MOST_CHANNELS:]
+    if others:
+        taken, left = (choices.listed(channel_names(whole), c) for c in (chosen, others))
+        note(name, f"took the channels {taken}, and left out {left}; see --channel")
+    return chosen
+
+
 def read_channels(
-    source: Source, channels: Choice | None = None, *, stack: bool = False, axes: str | None = None
+    source: Source,
+    channels: Choice | Learned | None = None,
+    *,
+    stack: bool = False,
+    axes: str | None = None,
 ) -> Channels:
     """Read the `channels` given, or else the first three that differ. See `read_image`."""
     if isinstance(source, Image | Channels):
         return as_channels(source)
-    chosen = choices.as_tuple(channels)
+    asked = len(choices.as_tuple(channels) or ())
     decoded, name = load(source, "the image")
     with about(name):
         decoded = _with_known_axes(decoded, axes, name)
-        whole, _ = all_channels(decoded, name, len(chosen or ()), stack)
-        if chosen is None:
-            distinct = _distinct(whole, decoded)
-            chosen, others = distinct[:MOST_CHANNELS], distinct[MOST_CHANNELS:]
-            if others:
-                taken, left = (choices.listed(channel_names(whole), c) for c in (chosen, others))
-                note(name, f"took the channels {taken}, and left out {left}; see --channel")
-        return take(whole, chosen)
+        whole, _ = all_channels(decoded, name, asked, stack)
+        taken = take(whole, _first_distinct(whole, decoded, name) if channels is None else channels)
+        _note_other_names(taken, channels, name)
+        return taken

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxbind.errors import InputError
-from jaxbind.io.choices import Choice
+from jaxbind.io.choices import Choice, Learned
 from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.folders import pair_with_masks
@@ -18,12 +18,14 @@ from jaxbind.io.images import (
     Image,
     Source,
     as_channels,
+    learned_from,
     read_channels,
     read_image,
     take,
 )
 from jaxbind.io.masks import read_drawn
 from jaxbind.io.results import is_annotation
+from jaxbind.io.surveys import one_field
 
 Sources = Source | Sequence[Source]
 Picture = TypeVar("Picture", Image, Channels)
@@ -72,6 +74,8 @@ def _read_pairs(
     """The images, their labels, and what to call each image in a message."""
     by_name = functools.partial(pair_with_masks, group_channels=group_channels)
     pairs = pair_up(images, masks, by_name)
+    if group_channels and not (is_path(images) and is_path(masks)):
+        pairs = [(one_field(image, group_channels), mask) for image, mask in pairs]
     pictures, labels, names = [], [], []
     for index, (image, mask) in enumerate(pairs):
         pictures.append(read(image))
@@ -111,13 +115,13 @@ def read_labelled(
 def _alike(pictures: list[Channels], names: list[str]) -> list[Channels]:
     """The same channels of each image, though one of them be blank in some."""
     choices = {picture.channels or (0,) for picture in pictures}
-    if len(choices) == 1 or all(len(choice) == 1 for choice in choices):
+    if all(len(choice) == 1 for choice in choices):
         return pictures
-    shared = sorted(set().union(*choices))[:MOST_CHANNELS]
-    alike = []
+    shared, alike = sorted(set().union(*choices))[:MOST_CHANNELS], []
     for picture, name in zip(pictures, names, strict=True):
+        first = learned_from(alike[0]) if alike else None
         with about(f"{name}, unlike other images"):
-            alike.append(take(picture.whole or picture, shared))
+            alike.append(take(picture.whole or picture, first or shared))
     return alike
 
 
@@ -125,7 +129,7 @@ def read_labelled_channels(
     images: Sources,
     masks: Sources,
     *,
-    channels: Choice | None = None,
+    channels: Choice | Learned | None = None,
     stack: bool = False,
     axes: str | None = None,
     group_channels: bool | str = False,

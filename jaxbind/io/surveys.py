@@ -5,9 +5,10 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxbind.io import decoders, fields, listing
+from jaxbind.errors import InputError
+from jaxbind.io import decoders, fields, listing, namings
 from jaxbind.io.decoders.contents import Scene
 
 
@@ -103,3 +104,31 @@ def survey(
     for item in items:
         files[item.given, item.scene.name if item.field else ""].append(item)
     return list(files.values())
+
+
+def _with_its_field(path: Path, how: bool | str) -> list[Path]:
+    """A file, and those beside it whose names differ only in the channel."""
+    pattern = namings.compiled(how) if isinstance(how, str) else None
+
+    def field(file: Path) -> str | None:
+        parts = namings.split(listing.stem(file), file.suffix, pattern)
+        return parts and parts.field
+
+    beside = listing.find_images([path.parent]) if field(path) is not None else []
+    return [path, *(file for file in beside if field(file) == field(path))]
+
+
+def one_field(given: Any, how: bool | str) -> Scene:
+    """The field that some files make up, or a folder's; or that to which one file belongs."""
+    several = given if isinstance(given, list | tuple) else [given]
+    if not several or not all(isinstance(each, str | os.PathLike) for each in several):
+        raise InputError("group_channels joins files, so give a path or a list of paths")
+    paths = [Path(each) for each in several]
+    if missing := [path for path in paths if not path.exists()]:
+        raise InputError(f"{missing[0]}: no such file or folder")
+    if len(paths) == 1 and paths[0].is_file():
+        paths = _with_its_field(paths[0], how)
+    items = _grouped(_items(listing.find_images(paths), lambda _: None), how, lambda _: None)
+    if len(items) > 1:
+        raise InputError(f"{paths[0]}: these are {len(items)} fields; use jaxbind.segment_files")
+    return items[0].scene

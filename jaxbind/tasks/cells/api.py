@@ -10,8 +10,10 @@ from jaxtyping import Float, Integer
 from tqdm import tqdm
 
 from jaxbind.errors import InputError
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike
 from jaxbind.io.images import Source
+from jaxbind.io.surveys import one_field
 from jaxbind.tasks.cells.checkpoint import as_model
 from jaxbind.tasks.cells.inputs import check_options, read_for
 from jaxbind.tasks.cells.instances import packed
@@ -70,8 +72,10 @@ def predict(
     model: Model | PathLike | None = None,
     *,
     diameter: float | None = None,
-    channel: int | None = None,
+    channel: Choice | None = None,
     stack: bool = False,
+    axes: str | None = None,
+    group_channels: bool | str = False,
     volume: bool = False,
     z_step: float | None = None,
     mixed_sizes: bool = False,
@@ -88,9 +92,11 @@ def predict(
             `"cells"`.
         diameter: of a typical cell in pixels. By default a shipped model estimates it, and
             a learned one starts from that of its masks.
-        channel: see `jaxbind.io.read_image`; by default the model's. `"cells"` reads all
-            that differ, up to three.
-        stack: see `jaxbind.io.read_image`.
+        channel: a number from 0 or a name, or a list of them. By default a learned model finds
+            its own, by their names if it can, and `"cells"` reads all that differ, up to three.
+        stack: see `jaxbind.io.read_image`, also for `axes`.
+        group_channels: `image` is one of a field's files, or a list of them all, with a channel
+            in each; see `jaxbind.segment_files`.
         volume: give each cell one number through the depth, for each time point.
         z_step: the distance between a volume's planes, in pixels. By default the file's, or
             else, with a warning, that of the volumes that the model learned from.
@@ -107,7 +113,8 @@ def predict(
     check_options(model, diameter, channel, volume, z_step)
     if mixed_sizes:
         _check_mixed_sizes(model, diameter, volume)
-    picture = read_for(model, image, channel, stack)
+    source = one_field(image, group_channels) if group_channels else image
+    picture = read_for(model, source, channel, stack, axes)
     if volume:
         picture, z_step = as_volumes(picture, z_step, model.volume_parts().z_step)
     options = Options(diameter, mixed_sizes, partition, progress)

@@ -9,11 +9,10 @@ from typing import Any
 from jaxbind import io
 from jaxbind.analysis.measure import Options, measure_cells
 from jaxbind.analysis.quality import look_like_nuclei
-from jaxbind.io import choices
 from jaxbind.io.axes import check_axes
 from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike, about
-from jaxbind.io.images import Channels, read_channels
+from jaxbind.io.images import Channels
 from jaxbind.io.models import checksum
 from jaxbind.tasks import assay
 from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Outcome, Report, Task, model_name, process
@@ -103,7 +102,7 @@ def segment_files(
     """
     name, model = model_name(model, "nuclei"), as_model(model)
     measuring = Options(ring, pixel_size, min_area, max_area, exclude_edge)
-    check_options(model, diameter, channel, volume, z_step)  # pyright: ignore
+    check_options(model, diameter, channel, volume, z_step)
     check_axes(axes)
     options = {"diameter": diameter, "channel": channel, "stack": stack, "axes": axes}
     options |= {"volume": volume, "z_step": z_step} | dataclasses.asdict(measuring)
@@ -111,10 +110,7 @@ def segment_files(
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 
     def work(job: Job) -> Made:
-        if axes or len(choices.as_tuple(channel) or ()) > 1:
-            image = read_channels(job.scene, channel, stack=stack, axes=axes)
-        else:
-            image = read_for(model, job.scene, channel, stack)  # pyright: ignore
+        image = read_for(model, job.scene, channel, stack, axes)
         image, depth = measuring.calibrated(image), None
         with about(job.scene):
             if volume:

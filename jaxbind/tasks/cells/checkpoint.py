@@ -75,6 +75,8 @@ def contents(model: CellModel) -> tuple[Arrays, Settings]:
         "classifier": _classifier_settings(model.classifier),
         **{name: getattr(model, name) for name in _PLAIN},
     }
+    if model.channel_names:
+        settings["channel_names"] = model.channel_names
     if parts := model.in_volumes:
         classifier = _classifier_settings(parts.classifier)
         settings["in_volumes"] = {
@@ -181,11 +183,13 @@ def _restore(arrays: Arrays, settings: Settings, encoder: Encoder | None) -> Cel
     basis = _basis(arrays, settings, encoder)
     diameter, channel = settings["diameter"], settings["channel"]
     channels = tuple(settings.get("channels") or ())
+    names = tuple(settings.get("channel_names", ()))
     limits = tuple(Limit(*map(float, each)) for each in settings.get("limits", ()))
     _check(diameter is None or 0 < diameter < np.inf, "its diameter is impossible")
     _check(isinstance(channel, int | None), "its channel is impossible")
     _check(len(channels) <= basis.most_channels, "it has too many channels")
     _check(all(isinstance(each, int) for each in channels), "its channels are impossible")
+    _check(all(isinstance(each, str) for each in names), "its channels' names are impossible")
     for span, peak in limits:
         _check(0 <= span < np.inf and 1 <= peak < np.inf, "its limits of range are impossible")
 
@@ -209,6 +213,7 @@ def _restore(arrays: Arrays, settings: Settings, encoder: Encoder | None) -> Cel
         diameter=diameter,
         channel=channel,
         channels=channels or None,
+        channel_names=names,
         inverted=bool(settings["inverted"]),
         cell_basis=basis,
         classifier=_classifier(settings["classifier"], len(features.IN_PLANES)),

@@ -11,6 +11,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from jaxbind.errors import InputError, InputWarning
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.images import Channels
 from jaxbind.io.labelled import Sources
@@ -119,8 +120,10 @@ def train(
     partial: bool = False,
     strokes: bool = False,
     diameter: float | None = None,
-    channel: int | None = None,
+    channel: Choice | None = None,
     stack: bool = False,
+    axes: str | None = None,
+    group_channels: bool | str = False,
     unlabelled: int | None = None,
     volume: bool = False,
     z_step: float | None = None,
@@ -149,9 +152,11 @@ def train(
         strokes: the masks are brush strokes; see `jaxbind.io.read_mask`.
         diameter: of a typical cell in pixels. By default the masks' median, which the model
             leaves for an image whose cells prove much larger or smaller.
-        channel: the one to learn from. By default all that differ, up to three; `filters`,
-            `angular` and the nuclei model read only one. The model remembers them.
-        stack: see `jaxbind.io.read_image`.
+        channel: those to learn from, by number or name. By default all that differ, up to three;
+            `filters`, `angular` and the nuclei model read only one. The model remembers them.
+        stack: see `jaxbind.io.read_image`, also for `axes`.
+        group_channels: see `jaxbind.segment_files`. A mask is named after its field, or after
+            one of the field's files.
         unlabelled: see `jaxbind.io.read_mask`.
         volume: the images are volumes, through which each cell has one number. Planes may be
             left unlabelled. `partial` labels and `strokes` teach only what a plane shows.
@@ -184,6 +189,7 @@ def train(
         given = untrained(FIXED_BASES[basis]())
 
     reading = {"stack": stack, "unlabelled": unlabelled, "partial": partial, "strokes": strokes}
+    reading |= {"axes": axes, "group_channels": group_channels}
     pictures, labels = read_labelled_for(given, images, masks, channel, volume=volume, **reading)
     labelling = labelling_of(labels, partial, strokes)
     z_steps = _z_steps(pictures, z_step, given) if volume else []

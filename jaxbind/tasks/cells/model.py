@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Real
 
 from jaxbind.errors import InputError
+from jaxbind.io.choices import Learned
 from jaxbind.io.files import PathLike
 from jaxbind.tasks.cells.affinity.base import CellBasis, Coefficients
 from jaxbind.tasks.cells.affinity.neural import NeuralBasis
@@ -97,6 +98,13 @@ class CellModel(Model):
     adapts_diameter: bool = False  # whether `diameter` gives way to that of the cells found
     skips_empty: bool = False  # whether rows and columns of dark background are left out
     limits: tuple[Limit, ...] = ()  # of the normalisation, for each channel
+    channel_names: tuple[str, ...] = eqx.field(default=(), static=True)  # as their file had them
+
+    @property
+    def learned_channels(self) -> Learned | None:
+        numbers = self.channels or (() if self.channel is None else (self.channel,))
+        names = self.channel_names if len(self.channel_names) == len(numbers) else ()
+        return Learned(numbers, names) if numbers else None
 
     @property
     def basis(self) -> str:

@@ -13,23 +13,24 @@ from jaxtyping import Integer, Real
 from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError, InputWarning
+from jaxbind.io import choices
+from jaxbind.io.choices import Choice, Learned
 from jaxbind.io.files import PathLike, about
-from jaxbind.io.images import Channels, take
+from jaxbind.io.images import Channels, learned_from, take
 from jaxbind.tasks.cells.affinity.problems import Mask
 from jaxbind.tasks.cells.checkpoint import as_model
 from jaxbind.tasks.cells.diameter.estimate import typical_diameter
-from jaxbind.tasks.cells.inputs import with_channels_of
+from jaxbind.tasks.cells.inputs import check_channel_count, with_channels_of
 from jaxbind.tasks.cells.interactive import edits, store
 from jaxbind.tasks.cells.interactive.learner import IncrementalLearner, Point
 from jaxbind.tasks.cells.interactive.store import Images, LabelledPlane, StoredImage
 from jaxbind.tasks.cells.interactive.uncertainty import UncertainObject
-from jaxbind.tasks.cells.model import Model, Segmenter
+from jaxbind.tasks.cells.model import CellModel, Model, Segmenter
 from jaxbind.tasks.cells.preprocess.normalise import Normalised
 from jaxbind.tasks.cells.preprocess.scaling import WORKING_DIAMETER, check_diameter, median_diameter
 from jaxbind.tasks.cells.train import dataset, finetune, priors
 from jaxbind.tasks.cells.train.evaluation import Evaluation, evaluate
 from jaxbind.tasks.cells.train.labelling import Partial
-from jaxbind.tasks.options import counted
 
 _FEWEST_SIZES = 3  # labelled cells that can overrule the estimated size
 _SIZE_SLACK = 1.2  # times too large or too small, at which a size still serves
@@ -74,14 +75,14 @@ class Annotator:
         labels: the folder for the labels; those that it holds are taken up. By default
             `annotations` beside the images, while those of arrays are not saved.
         model: see `start_from`, also for `channels` and `diameter`.
-        stack: see `jaxbind.io.read_image`.
+        stack: see `jaxbind.io.read_image`, also for `axes`.
+        group_channels: see `jaxbind.segment_files`.
         auto: `save` after each correction, and `update` before anything is read. Without it, call
             them yourself: other threads may do that, and `refine`, while corrections go on.
 
     Attributes:
         names: of the images.
         folder: of the labels.
-        channels: those that the model reads.
 
     Raises:
         InputError: if no image can be used. A correction that finds nothing to act on raises it
@@ -94,28 +95,33 @@ class Annotator:
         labels: PathLike | None = None,
         *,
         model: Model | PathLike = "cells",
-        channels: Sequence[int] | None = None,
+        channels: Choice | None = None,
         diameter: float | None = None,
         stack: bool = False,
+        axes: str | None = None,
+        group_channels: bool | str = False,
         auto: bool = True,
     ):
-        self._entries, self.folder = store.entries(images, labels)
+        self._entries, self.folder = store.entries(images, labels, group_channels)
         self.names = [entry.name for entry in self._entries]
-        self._stack, self._auto, self._working = stack, auto, threading.RLock()
+        self._stack, self._axes, self._grouping = stack, axes, group_channels
+        self._auto, self._working = auto, threading.RLock()
         self._unsaved: set[StoredImage] = set()
         start = as_model(model)
-        index, picture = self._read_labelled(channels or start.channels)
-        self._distinct = picture.channels
+        own = start.learned_channels if start.channels else None
+        index, picture = self._read_labelled(own if channels is None else channels)
+        self._distinct = learned_from(picture)
         self._open(index, 0, picture)
         self.start_from(start, channels=channels, diameter=diameter)
 
-    def _read_labelled(self, channels: Sequence[int] | None) -> tuple[int, Channels]:
+    def _read_labelled(self, channels: Choice | Learned | None) -> tuple[int, Channels]:
         """Read the images that have labels, and return the first that can be read at all."""
         first, errors = None, []
         for index, entry in enumerate(self._entries):
             if first is None or (entry.path and entry.path.exists()):
                 try:
-                    picture = entry.read(first[1].channels if first else channels, self._stack)
+                    asked = learned_from(first[1]) if first else channels
+                    picture = entry.read(asked, self._stack, self._axes)
                     first = first or (index, picture)
                 except InputError as error:
                     errors.append(error)
@@ -129,14 +135,15 @@ class Annotator:
         self,
         model: Model | PathLike = "cells",
         *,
-        channels: Sequence[int] | None = None,
+        channels: Choice | None = None,
         diameter: float | None = None,
     ) -> None:
         """Learn from the same labels anew, without any earlier refinement.
 
         Args:
             model: `"cells"`, `"nuclei"`, or a `neural` model or its file.
-            channels: those to read, counted from 0. By default the model's, or all that differ.
+            channels: those to read, by name or by number from 0. By default the model's, or all
+                that differ.
             diameter: of a typical cell in pixels. By default the model knows or estimates it,
                 until the labelled cells contradict that.
         """
@@ -144,19 +151,22 @@ class Annotator:
         if start.basis != "neural":
             raise InputError(f"annotating needs the neural basis, and the model has {start.basis}")
         check_diameter(diameter)
-        most, whole = start.cell_basis.most_channels, self._view.whole
-        own = start.channels or (
-            [start.channel] if whole.channels and start.channel is not None else None
-        )
-        chosen = tuple(channels or own or (self._distinct or (0,))[:most])
-        if len(chosen) > most:
-            raise InputError(f"this model reads at most {counted(most, 'channel')}")
+        check_channel_count(start, channels)
         with self._working, about(self.names[self.index]):
-            take(whole, chosen)
-            self._start, self.channels, self._given = start, chosen, diameter
+            taken = take(self._view.whole, self._usual(start) if channels is None else channels)
+            self._chosen = learned_from(taken) or Learned((0,))
+            self._start, self._given = start, diameter
             self._normalised: dict[LabelledPlane, Normalised] = {}
             self._estimates: dict[LabelledPlane, float] = {}
             self._learner: IncrementalLearner | None = None
+
+    def _usual(self, start: CellModel) -> Choice | Learned:
+        """The model's own channels, or as many of those that differ as it can read."""
+        whole = self._view.whole
+        if (own := start.learned_channels) and (start.channels or whole.channels):
+            return own
+        distinct = take(whole, self._distinct or 0).channels or (0,)
+        return distinct[: start.cell_basis.most_channels]
 
     def _open(self, index: int, plane: int, picture: Channels) -> None:
         whole, entry = picture.whole or picture, self._entries[index]
@@ -164,7 +174,7 @@ class Annotator:
             raise InputError(f"{entry.name}: has planes 0 to {count - 1}, not {plane}")
         for each in self._entries:
             each.planes = {place: x for place, x in each.planes.items() if x.touched}
-        shown = entry.planes.setdefault(plane, LabelledPlane(store.plane_of(whole, plane)))
+        shown = entry.planes.setdefault(plane, LabelledPlane(whole, plane))
         self._view = _View(index, plane, whole, shown, None, [])
 
     def go_to(self, index: int, plane: int = 0) -> None:
@@ -174,8 +184,8 @@ class Annotator:
         with self._working:
             picture = self._view.whole
             if index != self.index:
-                asked = self.channels if self._distinct else None
-                picture = self._entries[index].read(asked, self._stack)
+                asked = self._chosen if self._distinct else None
+                picture = self._entries[index].read(asked, self._stack, self._axes)
             self._open(index, plane, picture)
 
     @property
@@ -199,10 +209,18 @@ class Annotator:
 
     @property
     def channel_names(self) -> list[str]:
-        whole = self._view.whole
-        count = whole.pixels.shape[-3]
-        names = ("red", "green", "blue") if whole.colour and count >= 3 else whole.names
-        return [dict(enumerate(names)).get(place) or f"channel {place}" for place in range(count)]
+        return [name or f"channel {place}" for place, name in enumerate(self._view.labels.names)]
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """Those that the model reads, in the image that is shown."""
+        return self._channels_in(self._view.labels) or ()
+
+    def _channels_in(self, labels: LabelledPlane) -> tuple[int, ...] | None:
+        try:
+            return choices.positions(self._chosen, labels.names)
+        except InputError:
+            return None
 
     @property
     def mask(self) -> Integer[np.ndarray, "h w"]:
@@ -247,8 +265,7 @@ class Annotator:
         an image than `cells` does: it re-estimates the cells' size, and averages over flips."""
         with self._working:
             whole = self._current().whole
-            taken = dataclasses.replace(whole, channels=self.channels if self._distinct else None)
-            model = with_channels_of(self._updated_learner().model(), taken)
+            model = with_channels_of(self._updated_learner().model(), take(whole, self._chosen))
             measured = self._given is None and self.labelled >= _FEWEST_SIZES
             return dataclasses.replace(model, adapts_diameter=measured)
 
@@ -319,7 +336,7 @@ class Annotator:
     def _masks(self) -> dict[LabelledPlane, Mask]:
         """Of the labelled planes that have the channels, and of the one shown."""
         planes = [labels for entry in self._entries for labels in entry.planes.copy().values()]
-        usable = (labels for labels in planes if len(labels.pixels) > max(self.channels))
+        usable = (labels for labels in planes if self._channels_in(labels))
         return {
             labels: labels.mask
             for labels in usable
@@ -341,11 +358,14 @@ class Annotator:
             return self._estimate(self._view.labels)
         return _agreed(self.diameter or self._estimate(drawn[0]), list(masks.values()))
 
+    def _normalise(self, labels: LabelledPlane) -> Normalised:
+        channels = choices.positions(self._chosen, labels.names)
+        return self._start.normalise(labels.pixels[list(channels)])
+
     def _updated_learner(self) -> IncrementalLearner:
         masks, ready = self._masks(), self._normalised
         self._normalised = {
-            labels: ready.get(labels) or self._start.normalise(labels.pixels[list(self.channels)])
-            for labels in masks
+            labels: ready.get(labels) or self._normalise(labels) for labels in masks
         }
         self._estimates = {
             labels: size for labels, size in self._estimates.items() if labels in masks

@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Integer, Real
+from jaxtyping import Integer
 from numpy.typing import ArrayLike
 
 from jaxbind.errors import InputError
 from jaxbind.io import decoders, listing, origins, read_mask, results, surveys
+from jaxbind.io.choices import Choice, Learned
 from jaxbind.io.decoders.contents import Scene
 from jaxbind.io.files import PathLike
-from jaxbind.io.images import Channels, read_channels
+from jaxbind.io.images import Channels, channel_names, read_channels
 from jaxbind.io.labelled import is_path
 from jaxbind.tasks.cells.affinity.problems import Mask
 
@@ -32,8 +33,10 @@ class LabelledPlane:
     """One plane with its labels. A mask is replaced and never changed, so that another thread
     can go on reading the one that it took."""
 
-    def __init__(self, pixels: Real[np.ndarray, "channels h w"], mask: Mask | None = None):
+    def __init__(self, whole: Channels, plane: int, mask: Mask | None = None):
+        pixels = whole.pixels[np.unravel_index(plane, whole.shape[:-2])]
         self.pixels = pixels.copy()  # of all channels; a view would keep its whole stack
+        self.names = channel_names(whole)
         self._done: list[_Change] = []
         self._undone: list[_Change] = []
         self._take(np.full(pixels.shape[1:], -1, np.int32) if mask is None else mask.copy())
@@ -83,9 +86,9 @@ class StoredImage:
         self._form: Channels | None = None
         self._note = results.ANNOTATED
 
-    def read(self, channels: Sequence[int] | None, stack: bool) -> Channels:
+    def read(self, channels: Choice | Learned | None, stack: bool, axes: str | None) -> Channels:
         """The image; the first time, its labels too."""
-        picture = read_channels(self._source, channels, stack=stack)
+        picture = read_channels(self._source, channels, stack=stack, axes=axes)
         if self._form is None:
             self._load(picture.whole or picture)
             no_pixels = np.broadcast_to(False, picture.pixels.shape)
@@ -106,7 +109,7 @@ class StoredImage:
         if self.path.exists():
             masks = read_mask(self.path, whole.shape).reshape(-1, *whole.shape[-2:])
             for plane in np.flatnonzero(masks.max((1, 2)) >= 0).tolist():
-                self.planes[plane] = LabelledPlane(plane_of(whole, plane), masks[plane])
+                self.planes[plane] = LabelledPlane(whole, plane, masks[plane])
 
     def save(self) -> None:
         """The file holds every plane. With no label left, there is none."""
@@ -122,15 +125,13 @@ class StoredImage:
         results.write_labels(self.path, labels.reshape(shape), self._form, self._note)
 
 
-def plane_of(picture: Channels, plane: int) -> Real[np.ndarray, "channels h w"]:
-    return picture.pixels[np.unravel_index(plane, picture.shape[:-2])]
-
-
 def _named_by_contents(array: np.ndarray) -> str:
     return f"image-{hashlib.sha256(array.tobytes()).hexdigest()[:8]}"
 
 
-def entries(images: Images, labels: PathLike | None) -> tuple[list[StoredImage], Path | None]:
+def entries(
+    images: Images, labels: PathLike | None, group_channels: bool | str
+) -> tuple[list[StoredImage], Path | None]:
     """The images, and the folder of their labels. Arrays have none unless it is given."""
     given: list = list(images) if isinstance(images, list | tuple) else [images]
     folder = None if labels is None else Path(labels)
@@ -146,10 +147,10 @@ def entries(images: Images, labels: PathLike | None) -> tuple[list[StoredImage],
     root = listing.common_folder([Path(each) for each in given])
     folder = folder or root / _FOLDER
     listed = []
-    for items in surveys.survey(listing.find_images(given), root, lambda _: None, mirror=False):
+    paths = listing.find_images(given)
+    for items in surveys.survey(paths, root, lambda _: None, False, group_channels):
         for item in items:
             read = functools.partial(decoders.decode, item.given, item.number)
-            listed.append(
-                StoredImage(dataclasses.replace(item.scene, read=read), item.name, folder)
-            )
+            scene = item.scene if item.field else dataclasses.replace(item.scene, read=read)
+            listed.append(StoredImage(scene, item.name, folder))
     return listed, folder
