@@ -1,14 +1,16 @@
 """Tracks as files that other tools open."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbind.errors import InputError
 from jaxbind.io import results
 from jaxbind.io.decoders.contents import library
-from jaxbind.io.files import MARK, writing
+from jaxbind.io.files import MARK, reading, writing
 from jaxbind.tasks.tracking.lineage import PerCell, number_tracks, write_lineage
 from jaxbind.tasks.tracking.tracks import Tracks
 
@@ -46,6 +48,21 @@ def write_table(path: Path, tracks: Tracks) -> None:
         for start in range(0, len(order), _ROWS):
             columns = (values[order[start : start + _ROWS]].tolist() for values in table.values())
             file.write("".join(map(row.__mod__, zip(*columns, strict=True))).replace("nan", ""))
+
+
+def read_layer(path: Path) -> tuple[Float[np.ndarray, "cells columns"], dict[int, list[int]]]:
+    """A CSV of tracks as napari's Tracks layer takes it: rows of track, time and place in array
+    indices; and the parent of each track that has one."""
+    with reading(path, "a table of tracks"):
+        names, *lines = path.read_text(encoding="utf-8-sig").splitlines()
+        names = names.split(",")
+        places = [name for name in names if re.fullmatch("centre_[zyx]_px", name)]
+        columns = [names.index(name) for name in ("parent", "track", "time", *places)]
+        if not lines:
+            return np.zeros((0, len(columns) - 1)), {}
+        rows = np.loadtxt(lines, delimiter=",", usecols=columns, ndmin=2)
+    daughters = np.unique(rows[rows[:, 0] > 0, :2].astype(int), axis=0).tolist()
+    return rows[:, 1:], {track: [parent] for parent, track in daughters}
 
 
 def write_ctc(folder: Path, tracks: Tracks) -> None:
