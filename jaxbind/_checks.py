@@ -26,9 +26,25 @@ def known(value: Any) -> np.ndarray | None:
 
 def check_finite(value: Any, name: str) -> None:
     array = known(value)
+    if array is not None and array.dtype.kind in "cOSU":
+        raise ValueError(f"{name} must be real numbers, not {array.dtype}")
     if array is not None and not np.isfinite(array).all():
         count = np.count_nonzero(~np.isfinite(array))
         raise ValueError(f"{name}: {count} values are NaN or infinite; replace them")
+
+
+def check_count(value: Any, name: str) -> None:
+    """Raise unless it is an integer above 0."""
+    array = known(value)
+    if array is not None and (array.shape or array.dtype.kind not in "iu" or array < 1):
+        raise ValueError(f"{name} must be at least 1, and an integer, not {value!r}")
+
+
+def check_positive(value: Any, name: str, *, or_zero: bool = False) -> None:
+    check_finite(value, name)
+    array = known(value)
+    if array is not None and ((array < 0) if or_zero else (array <= 0)).any():
+        raise ValueError(f"{name} must {'not be negative' if or_zero else 'be above 0'}")
 
 
 def check_shape(value: Any, shape: tuple[int, ...], name: str) -> None:
@@ -38,9 +54,7 @@ def check_shape(value: Any, shape: tuple[int, ...], name: str) -> None:
 
 def per_feature(value: Any, size: int, name: str) -> jax.Array:
     """One float for each feature, from one for all or for each. None may be negative."""
-    check_finite(value, name)
-    if (array := known(value)) is not None and (array < 0).any():
-        raise ValueError(f"{name} must not be negative")
+    check_positive(value, name, or_zero=True)
     if np.ndim(value):
         check_shape(value, (size,), name)
     return jnp.broadcast_to(jnp.asarray(value, float), size)

@@ -1,4 +1,4 @@
-"""How well predicted cells match the true ones."""
+"""How well predicted cells and groups match the true ones."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int, Integer
+from jaxtyping import Bool, Float, Int, Integer
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "THRESHOLDS",
     "Score",
+    "adjusted_rand",
     "average_precision",
     "count_matches",
     "matched_accuracy",
@@ -46,9 +47,13 @@ def _place(iou: float) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """True positives, false positives and false negatives, for each image and IoU threshold."""
+    """True positives, false positives and false negatives, for each image and IoU threshold.
+
+    `labelled` is false for an image whose truth is wholly unlabelled.
+    """
 
     counts: Int[np.ndarray, "images thresholds 3"]
+    labelled: Bool[np.ndarray, " images"] | bool = True
 
     def _at(self, iou: float) -> np.ndarray:
         return self.counts[:, _place(iou)]
@@ -58,8 +63,8 @@ class Score:
         return float(_ratio(self._at(iou)[:, 0].sum(), self._at(iou).sum()))
 
     def mean_ap(self, iou: float = 0.5) -> float:
-        """The mean of each image's own AP."""
-        return float(_ratio(self._at(iou)[:, 0], self._at(iou).sum(1)).mean())
+        """The mean of each labelled image's own AP."""
+        return float(_ratio(self._at(iou)[:, 0], self._at(iou).sum(1)).mean(where=self.labelled))
 
     def f1(self, iou: float = 0.5) -> float:
         """2 TP / (2 TP + FP + FN), pooled."""
@@ -85,7 +90,13 @@ class Score:
         return "\n".join([" IoU  AP pooled  AP mean     F1      TP      FP      FN", *rows])
 
 
+def _check_labels(*arrays: np.ndarray) -> None:
+    if any(labels.dtype.kind == "f" and (np.floor(labels) != labels).any() for labels in arrays):
+        raise InputError("labels must be whole numbers, and some are fractions or NaN")
+
+
 def _count(truth: np.ndarray, predicted: np.ndarray) -> list[tuple[int, int, int]]:
+    _check_labels(truth, predicted)
     if truth.shape != predicted.shape:
         raise ValueError(f"the truth has shape {truth.shape}, the prediction {predicted.shape}")
     some = (truth > 0) | (predicted > 0)
@@ -117,10 +128,15 @@ def score_labels(
     Pixels with a negative truth are left out, and so are predicted cells that lie half or more
     on them.
     """
-    counts = [_count(truth, predicted) for truth, predicted in pairs]
+    counts, labelled = [], []
+    for truth, predicted in pairs:
+        counts.append(_count(truth, predicted))
+        labelled.append((truth >= 0).any())
     if not counts:
         raise ValueError("there is no image to score")
-    return Score(np.array(counts))
+    if not any(labelled):
+        raise InputError("every pixel of the truth is unlabelled, so there is nothing to score")
+    return Score(np.array(counts), np.array(labelled))
 
 
 def count_matches(truth: ArrayLike, predicted: ArrayLike) -> 'Int[Array, "thresholds 3"]':
@@ -142,12 +158,33 @@ def average_precision(
     return (pooled[0] + nothing) / (pooled.sum() + nothing)
 
 
+def adjusted_rand(
+    truth: ArrayLike, predicted: ArrayLike, *, foreground: bool = False
+) -> 'Float[Array, ""]':
+    """The adjusted Rand index (ARI) of two groupings: 1 if they agree, and about 0 by chance.
+
+    Can be jitted and vmapped; all axes are one image's. Elements with a negative truth are left
+    out, and with `foreground` those with truth 0 too. Each predicted value is a group, 0 included.
+    If nothing is left, that is an error, or under `jit` NaN.
+    """
+    from jaxbind import _checks, _rand  # here, so that scoring files does not wait for JAX
+
+    _checks.check_shape(predicted, np.shape(truth), "the prediction, like the truth,")
+    _checks.check_whole(truth, "the true labels")
+    _checks.check_whole(predicted, "the predicted labels")
+    lowest, values = 1 * foreground, _checks.known(truth)
+    if values is not None and not (values >= lowest).any():
+        raise InputError(f"the truth has no label of {lowest} or more: there is nothing to score")
+    return _rand.adjusted(truth, predicted, lowest)
+
+
 def matched_accuracy(truth: ArrayLike, predicted: ArrayLike) -> float:
     """The share of elements in the right group, under the best one-to-one matching of groups.
 
     Elements with a negative truth are left out.
     """
     truth, predicted = np.asarray(truth), np.asarray(predicted)
+    _check_labels(truth, predicted)
     if truth.shape != predicted.shape or not (truth >= 0).any():
         raise ValueError("truth and prediction must have one shape, and something be labelled")
     rows, columns = (np.unique(x[truth >= 0], return_inverse=True)[1] for x in (truth, predicted))

@@ -1,3 +1,7 @@
+import math
+from collections import Counter
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from jaxbind.metrics import THRESHOLDS, average_precision, count_matches, score_labels
+import jaxbind
+from jaxbind import InputError
+from jaxbind.metrics import (
+    THRESHOLDS,
+    adjusted_rand,
+    average_precision,
+    count_matches,
+    score_labels,
+)
 
 
 @given(seed=st.integers(0, 999), noise=st.floats(0, 0.6))
@@ -49,3 +61,43 @@ def test_counts_on_the_device_equal_those_on_the_host():
     assert jax.vmap(average_precision)(counts).mean() == pytest.approx(score.mean_ap())
     with pytest.raises(ValueError, match="like the truth"):
         count_matches(truth[0], found[0].T)
+
+
+def rand_by_the_formula(truth, found):
+    """Hubert and Arabie's, from the contingency table in exact integers."""
+    both, rows, columns = (
+        sum(math.comb(n, 2) for n in Counter(labels).values())
+        for labels in (zip(truth.tolist(), found.tolist(), strict=True), truth, found)
+    )
+    chance = rows * columns / math.comb(len(truth), 2)
+    return (both - chance) / ((rows + columns) / 2 - chance)
+
+
+@pytest.mark.parametrize("foreground", [False, True])
+def test_adjusted_rand_equals_the_formula(foreground):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(-1, 5, (20, 6, 7)) * 100_003
+    noise = rng.random(truth.shape) < np.linspace(0, 1, 20)[:, None, None]
+    found = np.where(noise, rng.integers(-1, 4, truth.shape), truth // 7)
+    scores = jax.jit(jax.vmap(partial(adjusted_rand, foreground=foreground)))(truth, found)
+    for score, true, other in zip(np.asarray(scores), truth, found, strict=True):
+        counted = true >= foreground
+        assert score == pytest.approx(rand_by_the_formula(true[counted], other[counted]), abs=1e-5)
+
+
+def test_adjusted_rand_of_a_large_image_that_is_nearly_one_group():
+    truth, found = np.zeros((2, 300_000), int)
+    truth[:20], found[10:40] = 1, 1
+    assert adjusted_rand(truth, found) == pytest.approx(rand_by_the_formula(truth, found), abs=1e-4)
+    assert adjusted_rand([3, 3], [0, 0]) == adjusted_rand([0, 1], [5, 2]) == 1
+
+
+def test_an_unlabelled_truth_earns_no_score():
+    blank, cell = np.full((2, 2), -1), np.array([[1, 0], [0, 0]])
+    for refuse in (jaxbind.score, adjusted_rand):
+        with pytest.raises(InputError, match="nothing to score"):
+            refuse(blank, cell)
+    assert np.isnan(jax.jit(adjusted_rand)(blank, cell))
+    assert score_labels([(blank, cell), (cell, 0 * cell)]).mean_ap() == 0
+    with pytest.raises(InputError, match="whole numbers"):
+        score_labels([(cell / 2, cell)])
