@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from jaxbind.dynamics import clm
 from jaxbind.dynamics.solvers import project
 from jaxbind.dynamics.spectrum import largest_eigenvalue
-from jaxbind.interactions import Dense, WithGround
+from jaxbind.interactions import Dense, SelfCoupling, WithGround
 
 KEY = jax.random.key(0)
 
@@ -145,6 +145,22 @@ def test_own_points_under_jit_vmap_and_grad():
 def test_bad_arguments_say_what_to_change(arguments, message):
     with pytest.raises(ValueError, match=message):
         clm.solve(Dense(planted(0)[0]), 3, KEY, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: clm.solve(SelfCoupling(np.zeros((0, 1))), 2, KEY), "no features"),
+        (lambda: clm.solve(Dense(np.eye(2)), 2.5, KEY), "layers must be.*an integer"),
+        (lambda: clm.energy(Dense(np.eye(2)), np.ones(2)), r"activity must be \(2, layers\)"),
+        (lambda: clm.MeanField(temperature=0.0), "temperature must be above 0"),
+        (lambda: clm.MeanField(damping=2.0), "damping must be at most 1"),
+        (lambda: clm.Annealing(share=0.0), "share must be above 0"),
+    ],
+)
+def test_bad_values_name_their_cause(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
 
 
 @pytest.mark.parametrize("solver", [clm.Projected(), clm.LinearThreshold(), clm.Asynchronous()])

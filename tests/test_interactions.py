@@ -230,6 +230,9 @@ def test_fast_forms_of_a_basis_equal_the_generic_ones(basis):
     np.testing.assert_allclose(fast, generic, atol=1e-5)
     values = np.einsum("bt,btp->bp", c.reshape(terms.shape[:2]), terms)
     np.testing.assert_allclose(values[exists], matrix[first, second][exists], atol=1e-5)
+    unlisted = np.triu(matrix, 1)
+    unlisted[first[exists], second[exists]] = unlisted[second[exists], first[exists]] = 0
+    assert np.ptp(unlisted[unlisted != 0].tolist() or [0]) < 1e-5  # a constant at the most
 
 
 def test_cocircular_prefers_tangents_of_one_circle():
@@ -243,6 +246,15 @@ def test_cocircular_prefers_tangents_of_one_circle():
     [
         (lambda: Dense(np.triu(np.ones((3, 3)))), "not symmetric"),
         (lambda: Dense(np.ones((3, 2))), "must have shape"),
+        (lambda: Dense(np.zeros((0, 0))), "empty"),
+        (lambda: Dense(1j * np.eye(2)), "real numbers"),
+        (lambda: Dense(np.eye(2)) / 0, "divided by 0"),
+        (lambda: Constant(1.0, 0), "size must be at least 1"),
+        (lambda: Matrices([]), "empty"),
+        (lambda: Matrices([jnp.eye(2)] * 2).interaction(jnp.ones(1)), "2 coefficients, not 1"),
+        (lambda: Superposition([]), "there must be terms"),
+        (lambda: Angular(jnp.ones((3, 3)), reach=1.0), "reach must be above 1"),
+        (lambda: Rings(jnp.ones((1, 3, 3)), product_terms, ()), "there must be radii"),
         (lambda: Dense(np.full((2, 2), np.nan)), "NaN"),
         (lambda: Stencil(np.ones((2, 3, 3)), [(0, 1)]), "one plane for each offset"),
         (lambda: Stencil(np.ones((1, 3, 3)), [(0, 0)]), "SelfCoupling"),

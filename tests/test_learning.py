@@ -8,7 +8,16 @@ from scipy.optimize import minimize
 
 from jaxbind import InputWarning
 from jaxbind.dynamics import clm
-from jaxbind.interactions import Angular, Constant, Dense, FullMatrix, Matrices, Superposition
+from jaxbind.interactions import (
+    Angular,
+    Constant,
+    Dense,
+    FullMatrix,
+    Matrices,
+    Stencil,
+    Superposition,
+    WithGround,
+)
 from jaxbind.learning import (
     Example,
     PairConditions,
@@ -83,6 +92,33 @@ def test_weighted_pair_conditions_with_a_prior_equal_float64_least_squares():
     example = Example(basis, labels, weights=weights)
     found = fit(example, PairConditions(6.0), margin=2.0, ridge=3.0, prior=prior)
     np.testing.assert_allclose(found, np.linalg.lstsq(rows, targets)[0], rtol=2e-3)
+
+
+def stencils(grid):
+    rng = np.random.default_rng(0)
+    near = Stencil(rng.normal(size=(3, *grid)), [(0, 1), (-1, 2), (9, 0)])
+    far = Stencil(rng.normal(size=(2, *grid)), [(0, -1), (2, 0)])
+    return [near, WithGround(2 * far - 0.3, 1.0), Constant(1.0, near.size)]
+
+
+def test_moments_of_stencils_equal_those_of_their_matrices():
+    rng, terms = np.random.default_rng(1), stencils((4, 5))
+    labels, weights = rng.integers(-1, 4, 20), rng.uniform(0.5, 2, 20)
+    matrices = jax.jit(lambda: Matrices([term.to_dense(2)[1] for term in terms]))()
+    found, expected = (
+        qco.moments(Example(basis, labels, weights=weights, ground=True), PairConditions(3.0))
+        for basis in (Superposition(terms), matrices)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4), found, expected)
+
+
+@pytest.mark.parametrize("conditions", [PairConditions(), PaperConditions(4)])
+def test_moments_of_stencils_take_memory_linear_in_the_pixels(conditions):
+    def moments(labels):
+        return qco.moments(Example(Superposition(stencils((128, 128))), labels), conditions)
+
+    compiled = jax.jit(moments).lower(np.zeros(128**2, np.int32)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 128**2
 
 
 def test_float32_solve_survives_columns_of_very_different_size():
@@ -279,5 +315,11 @@ def test_bad_problems_say_what_to_change():
         qco.moments(example, PairConditions()) + qco.moments(twice, PairConditions())
     with pytest.raises(ValueError, match="prior must have shape"):
         fit(example, PairConditions(), prior=np.ones(2))
+    with pytest.raises(ValueError, match="margin: 1 values are NaN"):
+        fit(example, PairConditions(), margin=np.nan)
+    with pytest.raises(ValueError, match="ridge, one number or"):
+        fit(example, PairConditions(), ridge=np.ones(2))
+    with pytest.raises(ValueError, match="across must not be negative"):
+        PairConditions(-1.0)
     with pytest.raises(ValueError, match="method must be one of"):
         fit(example, PairConditions(), "adam")

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbind._checks import check_shape, known, per_feature
+from jaxbind._checks import check_count, check_shape, known, per_feature
 from jaxbind._fusion import once
 from jaxbind.dynamics.driver import run
 from jaxbind.dynamics.groups import Groups, merge, split
@@ -21,7 +21,7 @@ from jaxbind.dynamics.solvers import (
 )
 from jaxbind.dynamics.spectrum import largest_eigenvalue
 from jaxbind.interactions import Interaction
-from jaxbind.interactions.operators import floats
+from jaxbind.interactions.operators import check_interaction, floats
 
 __all__ = [
     "Annealing",
@@ -54,6 +54,14 @@ class Result(eqx.Module):
         return jnp.where(self.activity.max(-1) > 0, self.activity.argmax(-1), -1)
 
 
+def _as_activity(activity: ArrayLike, interaction: Interaction) -> Float[Array, "n layers"]:
+    check_interaction(interaction)
+    values = jnp.asarray(activity, float)
+    if values.ndim != 2 or len(values) != interaction.size:
+        raise ValueError(f"activity must be ({interaction.size}, layers), not {values.shape}")
+    return values
+
+
 def energy(
     interaction: Interaction,
     activity: Float[Array, "n layers"],
@@ -64,7 +72,7 @@ def energy(
 
     Ontrup's slides print a plus before the lateral term; the dynamics descend the minus.
     """
-    activity = jnp.asarray(activity, float)
+    activity = _as_activity(activity, interaction)
     lateral = -jnp.sum(activity * interaction.apply(activity)) / 2
     if coupling is None:
         return lateral
@@ -78,7 +86,7 @@ def consistent(
 
     These are the consistency conditions, equation (2) of Wersing 2002. Silent columns pass.
     """
-    activity = jnp.asarray(activity, float)
+    activity = _as_activity(activity, interaction)
     support = interaction.apply(activity)
     own = jax.nn.one_hot(activity.argmax(1), activity.shape[1], dtype=bool)
     lead = jnp.where(own, support, 0).sum(1) - jnp.where(own, -jnp.inf, support).max(1)
@@ -185,10 +193,8 @@ def solve(
         bias: an outside support for each neuron (ours), which adds −Σ bias x to the energy.
         trajectory: keep the activity of every step.
     """
-    if not isinstance(interaction, Interaction):
-        raise TypeError("interaction must be an Interaction; wrap a matrix as Dense(matrix)")
-    if layers < 1:
-        raise ValueError(f"layers must be at least 1, not {layers}")
+    check_interaction(interaction)
+    check_count(layers, "layers")
     strengths = per_feature(strengths, interaction.size, "strengths")
     start = _per_neuron(start, interaction.size, layers, "start")
     bias = _per_neuron(bias, interaction.size, layers, "bias")

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbind._checks import check_shape, check_whole, known, per_feature, warn
+from jaxbind._checks import check_count, check_shape, check_whole, known, per_feature, warn
 from jaxbind.dynamics.contraction import owners, owners_in_table, roots
 from jaxbind.interactions import Graph, Interaction
+from jaxbind.interactions.operators import check_interaction
 
 _MOST = 1024  # groups that the merge holds under `jit`, by default
 
@@ -66,8 +67,7 @@ def _graph(interaction: Interaction) -> Graph:
 
 
 def _checked(interaction: Interaction, labels: ArrayLike) -> Int[Array, " n"]:
-    if not isinstance(interaction, Interaction):
-        raise TypeError("interaction must be an Interaction; wrap a matrix as Dense(matrix)")
+    check_interaction(interaction)
     check_shape(labels, (interaction.size,), "labels, one for each feature,")
     check_whole(labels, "labels")
     return jnp.asarray(labels, int)
@@ -171,8 +171,10 @@ def merge(
     """
     labels, graph = _checked(interaction, labels), _graph(interaction)
     strengths = jax.lax.stop_gradient(per_feature(strengths, interaction.size, "strengths"))
-    if most is not None and most < 1:
-        raise ValueError(f"most must be at least 1, not {most}")
+    if most is not None:
+        check_count(most, "most")
+    if (least := known(smallest)) is not None and np.isnan(least):
+        raise ValueError("smallest must be a size, not NaN")
     touch = None
     if touching is not None:
         _checked(touching, labels)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbind._checks import check_finite, check_shape, known
+from jaxbind._checks import check_count, check_finite, check_shape, known
 from jaxbind.dynamics import driver
 
 __all__ = ["Constants", "Network", "Signals", "factorise", "focus", "run", "step"]
@@ -53,7 +53,8 @@ class Network(eqx.Module):
     def from_dense(cls, matrix: ArrayLike, areas: int) -> "Network":
         """Keep the entries above 0 of an n × n matrix. Not for use under `jit`."""
         dense = np.asarray(matrix, np.float32)
-        if dense.ndim != 2 or len(dense) != dense.shape[1] or len(dense) % areas:
+        check_count(areas, "areas")
+        if dense.ndim != 2 or not 0 < len(dense) == dense.shape[1] or len(dense) % areas:
             raise ValueError(f"the matrix must be n × n for {areas} equal areas, not {dense.shape}")
         if not (np.isfinite(dense) & (dense >= 0)).all():
             raise ValueError("the weights must be finite and not negative")
@@ -165,6 +166,8 @@ def focus(
     without noise the result is the same.
     """
     values, (areas, size) = known(inputs), inputs.shape
+    if not 1 <= most <= size:
+        raise ValueError(f"most must be from 1 to an area's {size} neurons, not {most}")
     if values is not None and (values > 0).sum(1).max() > most:
         raise ValueError(f"an area has {(values > 0).sum(1).max()} neurons with input, over {most}")
     strongest, which = jax.lax.top_k(inputs, most)
@@ -185,6 +188,7 @@ def factorise(
 
     Hierarchical least squares, begun from the moments least like each other.
     """
+    check_count(objects, "objects")
 
     def least_like(rest: Array, _: None) -> tuple[Array, Array]:
         moment = jnp.sum(rest**2, 1).argmax()

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbind._checks import check_count, check_finite, check_positive, known
 from jaxbind._fusion import once
 from jaxbind.dynamics.spectrum import extremes
 from jaxbind.interactions import Interaction
@@ -26,6 +27,10 @@ class Annealing(eqx.Module):
     start: ArrayLike = 1.0
     share: ArrayLike = 0.7
     scale: ArrayLike | None = None
+
+    def __check_init__(self) -> None:
+        check_finite(self.start, "Annealing.start")
+        check_positive(self.share, "Annealing.share")
 
     def __call__(self, progress: Array) -> Float[Array, ""]:
         """The multiple of `scale` after the fraction `progress` of the steps."""
@@ -93,6 +98,9 @@ class Solver(eqx.Module):
     annealing: eqx.AbstractVar[Annealing | None]
     tolerance: eqx.AbstractVar[ArrayLike]
 
+    def __check_init__(self) -> None:
+        check_count(self.steps, "steps")
+
     @abc.abstractmethod
     def step(self, network: Network, state: State, inhibition: Array, t: Array) -> Array:
         """The next activity, under each neuron's self-inhibition at step `t`."""
@@ -135,6 +143,11 @@ class MeanField(Solver):
     tolerance: ArrayLike = 1e-5
     damping: ArrayLike = 0.3
     relative: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_positive(self.temperature, "the temperature")
+        if (damping := known(self.damping)) is not None and not (damping <= 1).all():
+            raise ValueError(f"the damping must be at most 1, not {damping}")
 
     def adapted(
         self, interaction: Interaction, strengths: Float[Array, " n"], layers: int

@@ -60,6 +60,12 @@ class Angular(Basis):
     orientation: Float[Array, "h w"]
     reach: float = eqx.field(static=True, default=10.0)
 
+    def __check_init__(self) -> None:
+        if jnp.ndim(self.orientation) < 2:
+            raise ValueError(f"orientation must be (h, w), not {jnp.shape(self.orientation)}")
+        if not self.reach > 1:
+            raise ValueError(f"reach must be above 1, to take in a neighbour, not {self.reach}")
+
     @property
     def count(self) -> int:
         return _FIRST_TEMPLATE + 2 * _TEMPLATES

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxbind._checks import check_finite, check_shape, check_symmetric
+from jaxbind._checks import check_count, check_finite, check_shape, check_symmetric
 from jaxbind._fusion import once
+from jaxbind.interactions.bands import as_bands
 from jaxbind.interactions.operators import Dense, Interaction, SelfCoupling, Sum, floats
 from jaxbind.interactions.sparse import Sparse, check_ends, nearest, with_loops
 
@@ -55,6 +56,10 @@ class Basis(eqx.Module):
         first, second = jnp.triu_indices(terms.shape[-1], 1)
         exists = jnp.ones((1, len(first)), bool)
         return Pairs(first[None], second[None], exists, terms[None, :, first, second])
+
+    def distinct_pairs(self) -> tuple[Pairs, Float[Array, " k"] | None]:
+        """`pairs` in less memory: some of them, and the terms that all the others share, if any."""
+        return self.pairs(), None
 
     def __add__(self, other: "Basis | Interaction | int") -> "Basis":
         if isinstance(other, Basis | Interaction):
@@ -120,6 +125,10 @@ class Superposition(Basis):
     def __check_init__(self) -> None:
         if not all(isinstance(term, Interaction) for term in self.terms):
             raise TypeError("each term must be an Interaction; for plain matrices use Matrices")
+        if len(sizes := {term.size for term in self.terms}) != 1:
+            raise ValueError(
+                f"there must be terms, all for one number of features, not {sorted(sizes)}"
+            )
 
     @property
     def count(self) -> int:
@@ -131,6 +140,15 @@ class Superposition(Basis):
     def supports(self, activity: Float[Array, "n layers"]) -> Float[Array, "k n layers"]:
         return jnp.stack([term.apply(activity) for term in self.terms])
 
+    def distinct_pairs(self) -> tuple[Pairs, Float[Array, " k"] | None]:
+        if (bands := as_bands(self.terms)) is None:
+            return self.pairs(), None
+        size = self.terms[0].size
+        first = jnp.tile(jnp.arange(size), len(bands.shifts))[None]
+        second = first + jnp.repeat(jnp.array(bands.shifts), size)[None]
+        terms = bands.weights.reshape(1, self.count, -1) + bands.constants[None, :, None]
+        return Pairs(first, jnp.minimum(second, size - 1), second < size, terms), bands.constants
+
 
 class Matrices(Basis):
     """Symmetric matrices as a basis. If `reach` is given, only its true pairs interact."""
@@ -139,6 +157,8 @@ class Matrices(Basis):
     reach: Bool[Array, "n n"] | None = None
 
     def __check_init__(self) -> None:
+        if not len(self.terms) or not np.size(self.terms[0]):
+            raise ValueError("the terms are empty: there must be a matrix, of a feature or more")
         named = {f"term {j}": term for j, term in enumerate(self.terms)}
         if self.reach is not None:
             named["reach"] = self.reach
@@ -155,6 +175,8 @@ class Matrices(Basis):
         return len(self.terms)
 
     def interaction(self, coefficients: Float[Array, " k"]) -> Dense:
+        if len(coefficients) != self.count:
+            raise ValueError(f"there must be {self.count} coefficients, not {len(coefficients)}")
         total = once(lambda: sum(coefficients[j] * term for j, term in enumerate(self.terms)))
         return Dense(total if self.reach is None else jnp.where(self.reach, total, 0.0))
 
@@ -238,6 +260,10 @@ class FullMatrix(Basis):
     size: int = eqx.field(static=True)
     layers: int = eqx.field(static=True)
 
+    def __check_init__(self) -> None:
+        check_count(self.size, "size")
+        check_count(self.layers, "layers")
+
     @property
     def count(self) -> int:
         return self.layers * self.size * (self.size + 1) // 2
@@ -257,6 +283,10 @@ class FigureGround(Basis):
     negative in the figure layer, 1. A feature is figure where that sum is negative."""
 
     terms: Float[Array, "k n"]
+
+    def __check_init__(self) -> None:
+        if np.ndim(self.terms) < 2:
+            raise ValueError(f"terms must have shape (k, n), not {np.shape(self.terms)}")
 
     @property
     def count(self) -> int:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxbind._checks import check_finite, check_shape, check_symmetric
+from jaxbind._checks import check_count, check_finite, check_shape, check_symmetric, known
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 
@@ -108,7 +108,11 @@ class Interaction(eqx.Module):
         return Sum([self], jnp.asarray(factor)[None]) if _is_number(factor) else NotImplemented
 
     def __truediv__(self, divisor: ArrayLike) -> "Interaction":
-        return self * (1 / divisor) if _is_number(divisor) else NotImplemented
+        if not _is_number(divisor):
+            return NotImplemented
+        if known(divisor) == 0:
+            raise ValueError("an interaction cannot be divided by 0")
+        return self * (1 / divisor)
 
     def __neg__(self) -> "Interaction":
         return self * -1.0
@@ -118,6 +122,13 @@ class Interaction(eqx.Module):
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def check_interaction(value: object) -> None:
+    if not isinstance(value, Interaction):
+        raise TypeError("interaction must be an Interaction; wrap a matrix as Dense(matrix)")
+    if not value.size:
+        raise ValueError("the interaction has no features: there is nothing to group")
 
 
 def floats(value: ArrayLike, name: str) -> Array:
@@ -135,6 +146,8 @@ class Dense(Interaction):
         shape = self.matrix.shape
         if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
             raise ValueError(f"the matrix must have shape (n, n) or (layers, n, n), not {shape}")
+        if not self.matrix.size:
+            raise ValueError(f"the matrix is empty, of shape {shape}: there is nothing to group")
         check_symmetric(matrix, "the interaction")
 
     @classmethod
@@ -175,6 +188,7 @@ class Constant(Interaction):
 
     def __init__(self, value: ArrayLike, size: int):
         check_shape(value, (), "the constant")
+        check_count(size, "size")
         self.value, self._size = floats(value, "the constant"), size
 
     @property
@@ -228,6 +242,7 @@ class WithGround(Interaction):
     coupling: Float[Array, " n"]
 
     def __init__(self, lateral: Interaction, coupling: ArrayLike):
+        check_interaction(lateral)
         coupling = floats(coupling, "the ground coupling")
         if coupling.ndim:
             check_shape(coupling, (lateral.size,), "the ground coupling")

@@ -34,6 +34,12 @@ class Rings(Basis):
     terms: PairTerms
     radii: tuple[int, ...] = eqx.field(static=True)
 
+    def __check_init__(self) -> None:
+        if jnp.ndim(self.features) < 3:
+            raise ValueError(f"features must be (channels, h, w), not {jnp.shape(self.features)}")
+        if min(self.radii, default=0) <= 0:
+            raise ValueError(f"there must be radii, all above 0, not {self.radii}")
+
     def _map(self, use: Callable[[Array, Array], Array]) -> Array:
         """Stack `use(terms, ring)` over the rings; the terms are shaped (terms, ways, h, w)."""
         reach, (channels, h, w) = max(self.radii), self.features.shape

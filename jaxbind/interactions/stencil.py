@@ -95,7 +95,7 @@ def has_neighbour(
     return on_grid
 
 
-def _shifts(offsets: Sequence[Sequence[int]], shape: tuple[int, ...]) -> tuple[int, ...]:
+def flat_shifts(offsets: Sequence[Sequence[int]], shape: tuple[int, ...]) -> tuple[int, ...]:
     """In row-major order an offset is one shift, wherever it stays on the grid."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     return tuple(int(np.dot(offset, strides)) for offset in offsets)
@@ -107,25 +107,30 @@ def grid_ends(
     """Both ends of each offset's link from each place. One that leaves the grid is a loop."""
     exists = has_neighbour(offsets, shape).reshape(len(offsets), -1)
     first = jnp.broadcast_to(jnp.arange(math.prod(shape)), exists.shape)
-    return first, jnp.where(exists, first + jnp.array(_shifts(offsets, shape))[:, None], first)
+    return first, jnp.where(exists, first + jnp.array(flat_shifts(offsets, shape))[:, None], first)
 
 
-def _check_offsets(offsets: Sequence[tuple[int, ...]], shape: tuple[int, ...]) -> None:
-    if len(shape) < 2 or shape[0] != len(offsets) or not offsets:
-        raise ValueError(
-            f"weights must have shape ({len(offsets)}, *grid), one plane for each offset, "
-            f"not {shape}"
-        )
+def checked_offsets(
+    offsets: Sequence[Sequence[int]], axes: int | None = None
+) -> tuple[tuple[int, ...], ...]:
+    """As tuples, each with a step for each of the grid's `axes`; by default, as the first has."""
     for offset in offsets:
-        if len(offset) != len(shape) - 1:
-            raise ValueError(f"the offset {offset} needs a step for each axis of {shape[1:]}")
+        check_whole(offset, "offsets")
+    listed = tuple(tuple(int(step) for step in np.ravel(each)) for each in offsets)
+    if not listed:
+        raise ValueError("there must be at least one offset")
+    axes = axes or len(listed[0])
+    for offset in listed:
+        if len(offset) != axes:
+            raise ValueError(f"the offset {offset} needs a step for each axis, of {axes}")
         if not any(offset):
             raise ValueError(f"the offset {offset} joins no pair; add a SelfCoupling instead")
-    if twice := {tuple(-step for step in offset) for offset in offsets}.intersection(offsets):
+    if twice := {tuple(-step for step in offset) for offset in listed}.intersection(listed):
         warn(
             f"the offset {max(twice)} is listed with its opposite, and their weights add up. "
             "An offset acts both ways: to count it once, list one of the two"
         )
+    return listed
 
 
 class Stencil(Interaction):
@@ -141,10 +146,12 @@ class Stencil(Interaction):
 
     def __init__(self, weights: ArrayLike, offsets: Sequence[Sequence[int]]):
         weights = floats(weights, "the stencil's weights")
-        for offset in offsets:
-            check_whole(offset, "offsets")
-        self.offsets = tuple(tuple(int(step) for step in np.ravel(each)) for each in offsets)
-        _check_offsets(self.offsets, weights.shape)
+        if weights.ndim < 2 or len(weights) != len(offsets) or not weights.size:
+            raise ValueError(
+                f"weights must have shape ({len(offsets)}, *grid), one plane for each offset and "
+                f"no empty axis, not {weights.shape}"
+            )
+        self.offsets = checked_offsets(offsets, weights.ndim - 1)
         self.weights = jnp.where(has_neighbour(self.offsets, weights.shape[1:]), weights, 0.0)
 
     @classmethod
@@ -157,7 +164,7 @@ class Stencil(Interaction):
         return math.prod(self.weights.shape[1:])
 
     def _times(self, weights: Array, activity: Array) -> Array:
-        shifts = _shifts(self.offsets, weights.shape[1:])
+        shifts = flat_shifts(self.offsets, weights.shape[1:])
         activity = jnp.asarray(activity, jnp.result_type(weights, activity))
         return _spread(shifts, weights.reshape(-1, self.size).astype(activity.dtype), activity)
 

@@ -9,7 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxbind._checks import check_shape, check_whole, known, per_feature
+from jaxbind._checks import (
+    check_count,
+    check_positive,
+    check_shape,
+    check_whole,
+    known,
+    per_feature,
+)
 from jaxbind.interactions import Basis, Pairs
 from jaxbind.interactions.bases import size_of
 
@@ -41,6 +48,8 @@ class Example(eqx.Module):
         weights: ArrayLike = 1.0,
         ground: bool = False,
     ):
+        if not isinstance(basis, Basis):
+            raise TypeError("basis must be a Basis; wrap interactions as Superposition([...])")
         size = size_of(basis)
         check_shape(labels, (size,), "labels, one for each feature,")
         check_whole(labels, "labels")
@@ -133,6 +142,9 @@ class PaperConditions(Conditions):
     layers: int = eqx.field(static=True)
     free: int = eqx.field(static=True, default=1)
 
+    def __check_init__(self) -> None:
+        check_count(self.layers, "layers")
+
     def check(self, examples: Example) -> None:
         labels = known(examples.labels)
         if labels is not None and labels.max() + 1 + self.free > self.layers:
@@ -152,6 +164,11 @@ class PaperConditions(Conditions):
         return Rows(z.reshape(1, len(z), -1), jnp.where(rival[None], weights, 0).reshape(1, -1))
 
 
+def _grouped_weights(example: Example) -> Float[Array, " n"]:
+    """0 for the ground and for unlabelled features."""
+    return jnp.where(example.labels >= int(example.ground), example.weights, 0)
+
+
 class PairConditions(Conditions):
     """The same inequality for each sub-pattern of two features, without self-couplings (ours):
     f > κ within a group and f < −κ across two.
@@ -162,14 +179,30 @@ class PairConditions(Conditions):
 
     across: ArrayLike = 1.0
 
+    def __check_init__(self) -> None:
+        check_positive(self.across, "across", or_zero=True)
+
     def signed_weights(self, example: Example, pairs: Pairs) -> Float[Array, "blocks pairs"]:
         """Each pair's weight: positive within a group, negative across two, else 0."""
-        weights = jnp.where(example.labels >= int(example.ground), example.weights, 0)
+        weights = _grouped_weights(example)
         weights = jnp.where(pairs.exists, weights[pairs.first] * weights[pairs.second], 0)
         together = example.labels[pairs.first] == example.labels[pairs.second]
         return weights * jnp.where(together, 1, -1 * self.across)
 
+    def _left_over(self, example: Example, signed: Array) -> Float[Array, "1 2"]:
+        """The summed signed weights of all pairs but those given: within groups, and across."""
+        weights = _grouped_weights(example)
+        group = jnp.searchsorted(jnp.sort(example.labels), example.labels)
+        own = jnp.zeros_like(weights).at[group].add(weights)[group]
+        within = jnp.sum(weights * (own - weights)) / 2 - jax.nn.relu(signed).sum()
+        across = jnp.sum(weights * (weights.sum() - own)) / 2 * self.across
+        across -= jax.nn.relu(-signed).sum()
+        return jnp.array([[jax.nn.relu(within), -jax.nn.relu(across)]])
+
     def __call__(self, example: Example) -> Rows:
-        pairs = example.basis.pairs()
-        signed = self.signed_weights(example, pairs)
-        return Rows(-jnp.sign(signed)[:, None] * pairs.terms, jnp.abs(signed))
+        pairs, shared = example.basis.distinct_pairs()
+        signed, terms = self.signed_weights(example, pairs), pairs.terms
+        if shared is not None:  # equal conditions are one, with the weight of all
+            signed = jnp.concatenate([signed, self._left_over(example, signed)], 1)
+            terms = jnp.concatenate([terms, jnp.stack([shared, shared], 1)[None]], 2)
+        return Rows(-jnp.sign(signed)[:, None] * terms, jnp.abs(signed))

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxbind._checks import check_finite, check_shape, known, warn
+from jaxbind._checks import check_finite, check_positive, check_shape, known, warn
 from jaxbind.learning import qco
 from jaxbind.learning.conditions import Conditions, Example, stacks_of
 from jaxbind.learning.reweighting import reweight
@@ -95,6 +95,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     """
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {', '.join(get_args(Method))}, not {method!r}")
+    check_positive(margin, "margin", or_zero=True)
     stacks, training = stacks_of(examples), training or Training()
     if moments is None:
         moments = qco.moments(stacks, conditions, mesh=mesh)

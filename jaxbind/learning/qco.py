@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxbind import devices
-from jaxbind._checks import check_finite, check_shape, known, warn
+from jaxbind._checks import check_finite, check_positive, check_shape, known, warn
 from jaxbind.learning.conditions import Conditions, Example, labelled, stacks_of, take
 
 __all__ = ["Moments", "moments", "solve"]
@@ -155,9 +155,10 @@ def check_problem(moments: Moments, ridge: ArrayLike, prior: ArrayLike | None) -
     prior = jnp.zeros_like(moments.z) if prior is None else prior
     check_shape(prior, moments.z.shape, "prior")
     check_finite(prior, "prior")
+    check_positive(ridge, "ridge", or_zero=True)
+    if np.size(ridge) > 1:
+        check_shape(ridge, moments.z.shape, "ridge, one number or one for each coefficient,")
     a, added = known(moments.a), known(ridge)
-    if added is not None and not (added >= 0).all():
-        raise ValueError("ridge must not be negative")
     if a is not None and added is not None and not added.any():
         size = np.sqrt(np.diag(a).astype(float))
         if not size.all() or np.linalg.eigvalsh(a / np.outer(size, size))[0] < 1e-6:
@@ -180,4 +181,5 @@ def solve(
     One linear solve, which can be jitted, vmapped and differentiated. `margin` is κ; without a
     prior, c is proportional to it. `ridge` is one number, or one for each coefficient.
     """
+    check_positive(margin, "margin", or_zero=True)
     return _solve(moments, margin, ridge, check_problem(moments, ridge, prior))

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbind._checks import known, warn
+from jaxbind._checks import check_count, check_positive, known, warn
 from jaxbind.dynamics import clm
 
 
@@ -34,8 +34,8 @@ class Training(eqx.Module):
 
     def __check_init__(self) -> None:
         for name in ("steps", "batch", "layers", "runs", "solves"):
-            if (value := getattr(self, name)) < 1:
-                raise ValueError(f"Training.{name} must be at least 1, not {value}")
+            check_count(getattr(self, name), f"Training.{name}")
+        check_positive(self.rate, "Training.rate", or_zero=True)
 
 
 class Report(eqx.Module):

@@ -52,6 +52,8 @@ def complete(
     threshold: float = 0.35,
 ) -> Contours:
     """The published model, from a picture to its contours. Can be jitted and vmapped."""
+    if jnp.ndim(rgb) != 3 or jnp.shape(rgb)[2] != 3:
+        raise ValueError(f"the picture must have shape (height, width, 3), not {jnp.shape(rgb)}")
     edges, start = _edges(rgb, threshold)
     return Contours(edges, macrocolumn.run(start, weights, key, constants))
 
@@ -100,6 +102,11 @@ def descend(
     counts as found within a pixel."""
 
     starts, truth = jnp.asarray(starts, float), jnp.asarray(truth, float)
+    if starts.ndim != 4 or not starts.size or truth.shape != starts.shape[:3]:
+        raise ValueError(
+            f"starts must be (pictures, height, width, 9) and truth (pictures, height, width), "
+            f"not {starts.shape} and {truth.shape}"
+        )
 
     def counted(weights: Weights, start: Array, true: Array, key: PRNGKeyArray) -> Array:
         activity = macrocolumn.run(start, weights, key)

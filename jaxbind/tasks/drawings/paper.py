@@ -51,7 +51,13 @@ class Published(eqx.Module):
     @classmethod
     def learn(cls, images: Float[ArrayLike, "examples h w"], key: PRNGKeyArray) -> "Published":
         """64 features by k-means, and weights by correlation, from images of one object each."""
-        patches = jax.vmap(segments.patches)(jnp.asarray(images, float))
+        images = jnp.asarray(images, float)
+        if images.ndim != 3 or not images.size or any(n % segments.STEP for n in images.shape[1:]):
+            raise ValueError(
+                f"images must be (examples, height, width), with sides that are multiples of "
+                f"{segments.STEP}, not {images.shape}"
+            )
+        patches = jax.vmap(segments.patches)(images)
         features = segments.k_means(patches.reshape(-1, segments.SIDE**2), _FEATURES, key)
         chosen = segments.nearest(patches, features).reshape(len(patches), -1)
         inputs = jax.nn.one_hot(chosen - 1, _FEATURES - 1).reshape(len(patches), -1)

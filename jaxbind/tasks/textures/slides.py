@@ -121,8 +121,8 @@ def published(
     is −1 if no block near it has a layer above the threshold h / 2. With `absolute` constants
     the image's contrast counts: black is 0 and white 1.
     """
-    if image.ndim != 2:
-        raise ValueError(f"the image must be grey, of shape (height, width), not {image.shape}")
+    if image.ndim != 2 or not image.size:
+        raise ValueError(f"the image must be grey, with a height and a width, not {image.shape}")
     constants = constants or Constants()
     pixels = describe(texture.gabor_channels(jnp.asarray(image, float)), constants)
     blocks = jax.image.resize(pixels, (4, _BLOCKS, _BLOCKS), "linear")
