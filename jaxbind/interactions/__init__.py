@@ -11,6 +11,7 @@ from jaxbind.interactions.bases import (
     Pairs,
     Superposition,
 )
+from jaxbind.interactions.grid import Grid
 from jaxbind.interactions.operators import (
     Constant,
     Dense,
@@ -32,6 +33,7 @@ __all__ = [
     "FigureGround",
     "FullMatrix",
     "Graph",
+    "Grid",
     "Interaction",
     "Joined",
     "Links",

@@ -9,12 +9,15 @@ from jaxbind.learning.conditions import (
     Rows,
     stack,
 )
+from jaxbind.learning.layer import CLMLayer, Grouping
 from jaxbind.learning.learners import fit
 from jaxbind.learning.settings import Report, Training
 
 __all__ = [
+    "CLMLayer",
     "Conditions",
     "Example",
+    "Grouping",
     "PairConditions",
     "PaperConditions",
     "Report",

@@ -9,13 +9,15 @@ from jaxbind.synthetic.cells import (
     translocation,
     volume,
 )
-from jaxbind.synthetic.curves import outlines
+from jaxbind.synthetic.curves import FAMILIES, outlines
 from jaxbind.synthetic.displays import contour_in_clutter, stimuli
 from jaxbind.synthetic.lineages import lineage_of, segmentation_errors, time_lapse
 from jaxbind.synthetic.motion import arm
+from jaxbind.synthetic.scenes import sprites, tetrominoes
 from jaxbind.synthetic.textures import mosaic, texture
 
 __all__ = [
+    "FAMILIES",
     "FORMS",
     "LOOKS",
     "arm",
@@ -26,7 +28,9 @@ __all__ = [
     "mosaic",
     "outlines",
     "segmentation_errors",
+    "sprites",
     "stimuli",
+    "tetrominoes",
     "texture",
     "time_lapse",
     "tissue",
