@@ -45,9 +45,13 @@ def counts(path="out/counts.csv"):
 @pytest.fixture
 def plate(run, monkeypatch):
     def threshold(image, *_, **__):
-        return measure.label(image.pixels.max(-3) > 0).astype(np.int32)
+        bright = image.pixels.max(-3) > 0
+        planes = [measure.label(plane) for plane in bright.reshape(-1, *bright.shape[-2:])]
+        labels = np.reshape(planes, bright.shape).astype(np.int32)
+        scores = np.ones((*bright.shape[:-2], 1)) / np.arange(1, labels.max() + 1)
+        return jaxbind.Segmentation(labels, scores, 5.0)
 
-    monkeypatch.setattr(batch, "segment", threshold)
+    monkeypatch.setattr(batch, "predict", threshold)
     for name, count in {"A01/dapi": 1, "A02/dapi": 2, "B/1/dapi": 0, "overview": 3}.items():
         save(f"plate/{name}.tif", count)
 

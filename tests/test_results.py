@@ -1,5 +1,6 @@
 """No result is lost, mixed with another run's, or taken for up to date when it is not."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -94,15 +95,15 @@ def test_a_batch_holds_its_folder_until_its_tables_are_written():
 
 
 def test_two_lone_images_of_one_name_take_turns(monkeypatch):
-    segment, second = batch.segment, []
+    predict, second = batch.predict, []
 
     def slowly(*arguments, **options):
         if not second:
             second.append(pool.submit(jaxbind.segment_files, "plate/A02/dapi.tif", "out"))
             assert not wait(second, timeout=0.3).done
-        return segment(*arguments, **options)
+        return predict(*arguments, **options)
 
-    monkeypatch.setattr(batch, "segment", slowly)
+    monkeypatch.setattr(batch, "predict", slowly)
     with ThreadPoolExecutor(1) as pool:
         assert jaxbind.segment_files("plate/A01/dapi.tif", "out")[0].error is None
     assert "came from another file" in second[0].result()[0].error
@@ -175,3 +176,20 @@ def test_a_releases_results_open_report_and_resume(run, release):
         3 if release == "b8c8bc5" else 1
     ) + ["B03"]
     assert not list(out.glob("*-2.*"))
+
+
+@pytest.mark.parametrize("release", ["7bb81fa", "b8c8bc5"])
+def test_resuming_with_a_newer_model_redoes_a_releases_images_once_and_says_so(run, release):
+    shutil.copytree(STORED / "results", "old")
+    command = f"segment old/images --out old/{release} --rois --resume"
+    status, _, err = run(command)
+    assert (status, err.count("replaced an earlier release's results")) == (0, 2)
+    assert run(command)[2].count("done before") == 2
+
+
+def test_a_retrained_model_of_the_same_name_is_told_from_the_first(run):
+    model = jaxbind.load_model(STORED / "filters.safetensors")
+    for diameter in 10.0, 20.0:
+        dataclasses.replace(model, diameter=diameter).save("m")
+        err = run("segment plate --model m --out out --resume")[2]
+    assert "replaced the results of another version of the model (m)" in err

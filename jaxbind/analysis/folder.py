@@ -23,6 +23,7 @@ from jaxbind.io.files import PathLike, about, explaining
 from jaxbind.io.images import Channels, all_channels
 
 _LABELS = "_labels.tif"
+_OPTIONAL = "nuclei.tif", "frames.csv", "tracked.tif", "tracks.csv"
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Field:
         """Its result with an ending such as `cells.csv`, if it has one."""
         if self.labels is None:
             return None
-        if ending in ("nuclei.tif", "frames.csv") and ending not in self.record.get("files", ()):
+        if ending in _OPTIONAL and ending not in self.record.get("files", ()):
             return None  # or it is left from a run with other labels
         path = self.labels.with_name(f"{self.labels.name.removesuffix(_LABELS)}_{ending}")
         return path if path.is_file() else None

@@ -5,7 +5,7 @@ from typing import Any
 
 import jaxbind
 from jaxbind.cli.measure import add_measuring
-from jaxbind.cli.shared import BATCH, command, run_batch
+from jaxbind.cli.shared import BATCH, as_channel, command, run_batch
 
 
 def _segment(**options: Any) -> int:
@@ -29,7 +29,7 @@ def add_command(commands: Any) -> None:
     add(
         "--model",
         metavar="nuclei|cells|FILE",
-        help="a shipped model, or a file from jaxbind learn (default: nuclei)",
+        help="a shipped model, or a file from jaxbind learn (default: nuclei; with --nuclei, cells)",
     )
     add(
         "--diameter",
@@ -37,6 +37,20 @@ def add_command(commands: Any) -> None:
         metavar="PX",
         help="of a typical cell (default: the model's, or estimated)",
     )
+    add("--mixed-sizes", action="store_true", help="the cells are of two sizes, over twofold apart")
+    add(
+        "--nuclei",
+        type=as_channel,
+        metavar="C",
+        help="the channel that shows nuclei: find them with their cells, and measure both",
+    )
     add_measuring(add)
+    add(
+        "--corrections",
+        type=Path,
+        metavar="DIR",
+        help="labels from jaxbind annotate, which overrule the model's cells",
+    )
+    add("--track", action="store_true", help="follow the cells through time, with their divisions")
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
     add("--geojson", action="store_true", help="also write GeoJSON for QuPath")

@@ -9,6 +9,10 @@ from typing import Any
 BATCH = "--out", "--channel", "--recursive", "--resume"
 
 
+def as_channel(word: str) -> int | str:
+    return int(word) if word.removeprefix("-").isdecimal() else word
+
+
 class _Channels(argparse.Action):
     """Gathers `--channel 0,DAPI --channel 3`: one number or name, or a list of several."""
 
@@ -18,7 +22,7 @@ class _Channels(argparse.Action):
             parser.error(f"argument {flag}: needs numbers or names, not {values!r}")
         earlier = getattr(options, self.dest)
         chosen = [] if earlier is None else earlier if isinstance(earlier, list) else [earlier]
-        chosen += [int(word) if word.removeprefix("-").isdecimal() else word for word in words]
+        chosen += map(as_channel, words)
         setattr(options, self.dest, chosen if len(chosen) > 1 else chosen[0])
 
 

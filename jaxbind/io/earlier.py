@@ -39,15 +39,18 @@ class Earlier:
     def _is_of_a_release(self) -> bool:
         return bool(self._note) and not self._record
 
-    def _is_as_written(self, ending: str) -> bool:
-        """Whether the file is the one that was written with the labels."""
-        path, digest = self.path(ending), self._record.get("files", {}).get(ending)
+    def _is_as_written(self, ending: str, record: results.Record) -> bool:
+        """Whether the file is the one that the record lists."""
+        path, digest = self.path(ending), record.get("files", {}).get(ending)
         return digest is not None and path.is_file() and origins.digest_of(path) == digest
 
     def _is_ours(self, ending: str) -> bool:
         if ending in _UNMARKED and self._is_of_a_release:
             return True
-        return not results.is_foreign(self.path(ending)) or self._is_as_written(ending)
+        if not results.is_foreign(self.path(ending)) or self._is_as_written(ending, self._record):
+            return True
+        tracked = results.header_of(self.path("tracked.tif"))  # it lists the tracks' other files
+        return tracked is not None and self._is_as_written(ending, tracked.record)
 
     def check_replaceable(self, endings: Collection[str]) -> None:
         for ending in endings:
@@ -73,7 +76,7 @@ class Earlier:
             return False
         if self._record:
             of_a_stack = self._record["files"].keys() & {"frames.csv"}
-            return all(map(self._is_as_written, {*endings, *of_a_stack}))
+            return all(self._is_as_written(each, self._record) for each in {*endings, *of_a_stack})
         # 0.2 lists no files. It wrote the outlines first, so older regions are another run's.
         if not all(self.path(ending).exists() for ending in endings):
             return False
@@ -88,7 +91,8 @@ class Earlier:
         if self._is_of_a_release:
             notes.append("replaced an earlier release's results, which may be another model's")
         elif model and model["sha256"] != record["model"]["sha256"]:
-            notes.append(f"replaced the results of another model ({model['name']})")
+            other = "version of the " * (model["name"] == record["model"]["name"])
+            notes.append(f"replaced the results of another {other}model ({model['name']})")
         left = [self.path(ending) for ending in _OPTIONAL if ending not in record["files"]]
         if stale := [path.name for path in left if results.is_ours(path)]:
             notes.append(f"left {' and '.join(stale)}, from an earlier run with other labels")

@@ -1,7 +1,9 @@
 """Segment the cells in files and folders."""
 
 import dataclasses
+import functools
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,18 +12,21 @@ from jaxbind import io
 from jaxbind.analysis.measure import Options, measure_cells
 from jaxbind.analysis.quality import look_like_nuclei
 from jaxbind.io.axes import check_axes
-from jaxbind.io.choices import Choice
+from jaxbind.io.choices import Channel, Choice
 from jaxbind.io.files import PathLike, about
 from jaxbind.io.images import Channels
-from jaxbind.io.models import checksum
-from jaxbind.tasks import assay
+from jaxbind.io.models import checksum, read_model
+from jaxbind.tasks import assay, tracking
 from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Outcome, Report, Task, model_name, process
-from jaxbind.tasks.cells.api import segment
+from jaxbind.tasks.cells.api import Segmentation, predict
 from jaxbind.tasks.cells.checkpoint import as_model, contents
 from jaxbind.tasks.cells.inputs import check_options, read_for
-from jaxbind.tasks.cells.model import Model
+from jaxbind.tasks.cells.interactive import corrections as annotations
+from jaxbind.tasks.cells.model import CellModel, Model
 from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 from jaxbind.tasks.options import counted
+from jaxbind.tasks.tracking.batch import ENDINGS, track_segmented
+from jaxbind.tasks.tracking.movies import check_time_lapse
 
 _OTHER_CELLS = (
     "note: this model is for fluorescent nuclei, which these do not look like; try --model cells"
@@ -38,6 +43,25 @@ def _how_read(image: Channels, volume: bool) -> str:
         return text + " in " + counted(math.prod(image.shape[:-3]), "volume")
     text += f" in a {image.axes} stack, segmented plane by plane" * (len(image.shape) > 2)
     return text + "; note: --3d would count each cell once, through the depth" * ("Z" in image.axes)
+
+
+def _as_movie(image: Channels, volume: bool) -> Channels:
+    check_time_lapse(image.axes, volume)
+    return dataclasses.replace(image, axes="TZYX" if volume else "TYX")
+
+
+def _with_findings(made: Made, found: Segmentation, text: str) -> Made:
+    """The diameter and the model's notes go into the record, and the notes into the line too."""
+    line = made.line + text + "".join(f"; note: {note}" for note in found.notes)
+    findings = {"diameter": found.diameter and round(found.diameter, 2), "notes": found.notes}
+    return made._replace(line=line, record=(made.record or {}) | findings)
+
+
+def _checksum(given: Model | PathLike | None, model: CellModel) -> str:
+    """A file is known by its own, which stays when the format of new files changes."""
+    if isinstance(given, str | os.PathLike) and Path(given).is_file():
+        return checksum(*read_model(Path(given)))
+    return checksum(*contents(model))
 
 
 def _settings(checksum: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -64,11 +88,15 @@ def segment_files(
     group_channels: bool | str = False,
     volume: bool = False,
     z_step: float | None = None,
+    mixed_sizes: bool = False,
+    nuclei: Channel | None = None,
     ring: float | None = None,
     pixel_size: float | None = None,
     min_area: float | None = None,
     max_area: float | None = None,
     exclude_edge: bool = False,
+    corrections: PathLike | None = None,
+    track: bool = False,
     rois: bool = False,
     geojson: bool = False,
     recursive: bool = False,
@@ -86,11 +114,15 @@ def segment_files(
         inputs: files and folders.
         out: the folder for the results.
         model: see `jaxbind.segment`, also for `diameter`, `channel`, `stack`, `axes`, `volume`,
-            `z_step` and `progress`.
+            `z_step`, `mixed_sizes` and `progress`.
+        nuclei: the channel that shows them. Also write `<stem>_nuclei.tif`, and measure nucleus
+            and cytoplasm apart. `model` is then the one for whole cells, by default `"cells"`.
         group_channels: join a file for each channel into one field: True for the common namings,
             or a regular expression for the channel's part of a name.
         ring: see `jaxbind.measure`, also for `pixel_size`, `min_area`, `max_area` and
             `exclude_edge`. An excluded cell is in none of the results.
+        corrections: the folder of an `Annotator`'s labels. They overrule the model's cells.
+        track: follow the cells through time, and also write the files of `jaxbind.track_files`.
         rois: also write `<stem>_rois.zip` for ImageJ.
         geojson: also write `<stem>_rois.geojson` for QuPath.
         recursive: go into subfolders, and lay the results out in the same folders.
@@ -100,14 +132,26 @@ def segment_files(
     Raises:
         InputError: if the options or the model cannot be used, or another batch holds `out`.
     """
-    name, model = model_name(model, "nuclei"), as_model(model)
+    given = "cells" if model is None and nuclei is not None else model
+    name, model = model_name(given, "nuclei"), as_model(given)
     measuring = Options(ring, pixel_size, min_area, max_area, exclude_edge)
     check_options(model, diameter, channel, volume, z_step)
     check_axes(axes)
+    annotations.check(corrections, volume)
+    stack |= track and channel is None and nuclei is None  # a short movie is not channels
     options = {"diameter": diameter, "channel": channel, "stack": stack, "axes": axes}
-    options |= {"volume": volume, "z_step": z_step} | dataclasses.asdict(measuring)
+    options |= {"volume": volume, "z_step": z_step, "mixed_sizes": mixed_sizes, "nuclei": nuclei}
+    options |= dataclasses.asdict(measuring) | {"track": track}
     writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
+
+    predicting: dict[str, Any] = {
+        "diameter": diameter,
+        "volume": volume,
+        "mixed_sizes": mixed_sizes,
+    }
+    predicting |= {} if nuclei is None else {"nuclei": nuclei}
+    corrections_of = functools.partial(annotations.files_of, folder=corrections)
 
     def work(job: Job) -> Made:
         image = read_for(model, job.scene, channel, stack, axes)
@@ -115,16 +159,30 @@ def segment_files(
         with about(job.scene):
             if volume:
                 image, depth = as_volumes(image, z_step, model.volume_parts().z_step, job.scene)
-            labels = segment(
-                image, model, diameter=diameter, volume=volume, z_step=depth, progress=progress
-            )
+            image = _as_movie(image, volume) if track else image
+            found = predict(image, model, z_step=depth, progress=progress, **predicting)
+        for path in corrections_of(job.item):
+            found = annotations.corrected(found, path)
         measured = measure_cells(
-            image, labels, measuring, volume=volume, z_step=depth, renumber=True
+            image,
+            found.labels,
+            measuring,
+            nuclei=found.nuclei,
+            scores=found.scores,
+            volume=volume,
+            z_step=depth,
+            renumber=True,
         )
         made = assay.write_field(job, image, measured, options, depth=depth, z_step=z_step)
         for ending, write in writers.items():
             write(job.path(ending), measured.labels, image)
-        return made._replace(line=made.line + _how_read(image, volume))
+        text = _how_read(image, volume)
+        if track:
+            paths = list(map(job.path, ENDINGS))
+            text += "; " + track_segmented(
+                paths, measured.labels, image, volume=volume, z_step=depth
+            )
+        return _with_findings(made, found, text)
 
     def finish(ended: list[Ended]) -> None:
         fields = assay.fields_of(ended)
@@ -133,11 +191,14 @@ def segment_files(
         if name == "nuclei" and not look_like_nuclei([field.quality for field in fields]):
             report(_OTHER_CELLS)
         chosen = options | {"group_channels": group_channels, "rois": rois, "geojson": geojson}
+        chosen["corrections"] = corrections and str(corrections)
         run = {"command": "segment", "model": {"name": name, "sha256": sha256}, "options": chosen}
         assay.write_batch(inputs, Path(out), ended, fields, run, report)
 
-    sha256 = checksum(*contents(model))
-    task = Task(work, name, _settings(sha256, options), [*assay.endings(False), *writers], finish)
+    sha256 = _checksum(given, model)
+    settings = _settings(sha256, options | {"track": track and tracking.Model.load().checksum})
+    endings = [*assay.endings(nuclei is not None), *writers, *ENDINGS * track]
+    task = Task(work, name, settings, endings, finish, corrections_of)
     return process(
         inputs,
         out,

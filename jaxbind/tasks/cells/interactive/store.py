@@ -76,12 +76,28 @@ class LabelledPlane:
         return self._move(self._undone, self._done)
 
 
+def labels_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}_masks.tif"
+
+
+def check_labels(path: Path, source: Scene | np.ndarray, advice: str) -> str:
+    """That a file, if it exists, was made by annotating this image. Returns its note."""
+    if path.exists() and not results.is_annotation(path):
+        raise InputError(f"{path}: was not made by annotating, and must stay; {advice}")
+    if not isinstance(source, Scene):
+        return results.ANNOTATED
+    origin = origins.origin(source, path.parent, None)
+    if rival := origin.rival(results.note_of(path).removeprefix(results.ANNOTATED)):
+        raise InputError(f"{path}: holds the labels of {rival}; {advice}")
+    return f"{results.ANNOTATED} {origin}"
+
+
 class StoredImage:
     """One image, which may be a stack, and the file of its labels."""
 
     def __init__(self, source: Scene | np.ndarray, name: str, folder: Path | None):
         self.name, self._source = name, source
-        self.path = None if folder is None else folder / f"{name}_masks.tif"
+        self.path = None if folder is None else labels_path(folder, name)
         self.planes: dict[int, LabelledPlane] = {}  # by plane: those with labels, and the one shown
         self._form: Channels | None = None
         self._note = results.ANNOTATED
@@ -98,14 +114,7 @@ class StoredImage:
     def _load(self, whole: Channels) -> None:
         if self.path is None:
             return
-        advice = "choose another folder with --labels"
-        if self.path.exists() and not results.is_annotation(self.path):
-            raise InputError(f"{self.path}: was not made by annotating, and must stay; {advice}")
-        if isinstance(self._source, Scene):
-            origin = origins.origin(self._source, self.path.parent, None)
-            self._note = f"{results.ANNOTATED} {origin}"
-            if rival := origin.rival(results.note_of(self.path).removeprefix(results.ANNOTATED)):
-                raise InputError(f"{self.path}: holds the labels of {rival}; {advice}")
+        self._note = check_labels(self.path, self._source, "choose another folder with --labels")
         if self.path.exists():
             masks = read_mask(self.path, whole.shape).reshape(-1, *whole.shape[-2:])
             for plane in np.flatnonzero(masks.max((1, 2)) >= 0).tolist():
