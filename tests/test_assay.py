@@ -9,7 +9,6 @@ import pytest
 import tifffile
 from test_plates import field, plate, rows  # noqa: F401
 
-import jaxbind
 from jaxbind.io import results
 from jaxbind.tasks.cells import batch
 

@@ -27,15 +27,18 @@ PATIENCE = 600  # s; only a hang takes so long
 class Person:
     """Sits before a viewer with the plugin's widget."""
 
-    def __init__(self):
+    def __init__(self, widget="Annotate"):
         import napari
         from qtpy import QtCore, QtTest
 
         self.qt, self.test = QtCore.Qt, QtTest.QTest
         self.viewer = napari.Viewer()
         self.viewer.window.resize(1100, 800)
-        _, self.panel = self.viewer.window.add_plugin_dock_widget("jaxbind-clm", "Annotate")
-        self.controls, self.window = self.panel.controls, self.panel.window()
+        _, self.panel = self.viewer.window.add_plugin_dock_widget("jaxbind-clm", widget)
+        self.controls, self.window = (
+            getattr(self.panel, "controls", self.panel),
+            self.panel.window(),
+        )
         self.screen = self.viewer.window._qt_viewer.canvas.native
         self.window.activateWindow()
         self.wait(self.window.isActiveWindow)
@@ -91,15 +94,20 @@ class Person:
 
 
 @pytest.fixture(scope="module")
-def seated(tmp_path_factory):
+def settings(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         home = tmp_path_factory.mktemp("napari")
         patch.setenv("NAPARI_CONFIG", str(home / "settings.yaml"))
         for name in "XDG_CONFIG_HOME", "XDG_CACHE_HOME":
             patch.setenv(name, str(home))
-        person = Person()
-        yield person
-        person.viewer.close()
+        yield
+
+
+@pytest.fixture(scope="module")
+def seated(settings):
+    person = Person()
+    yield person
+    person.viewer.close()
 
 
 @pytest.fixture
@@ -244,14 +252,17 @@ def test_refining_leaves_the_window_alive_and_can_be_cancelled(person, monkeypat
 
 
 def test_the_model_is_saved_and_run_on_the_folder(person, monkeypatch):
+    deleted = largest(person.cells)
     person.press("D")
-    person.drag(middle(largest(person.cells)))
+    person.drag(middle(deleted))
     assert (person.mask == 0).any(), person.message
-    for button, name in (person.controls.save, "my.model"), (person.controls.run, "out"):
-        answer(monkeypatch, "getSaveFileName", (name, ""))
+    answer(monkeypatch, "getSaveFileName", ("my.model", ""))
+    answer(monkeypatch, "getExistingDirectory", "out")
+    for button in person.controls.save, person.controls.run:
         person.click(button)
         person.wait()
     assert person.message == "2 of 2 done, in out."
+    assert not tifffile.imread("out/a_labels.tif")[deleted].any()
     labels = jaxbind.segment("images/b.tif", "my.model")
     assert (tifffile.imread("out/b_labels.tif") == labels).all()
     taught, shipped = jaxbind.load_model("my.model"), jaxbind.load_model()
@@ -271,6 +282,25 @@ def test_layers_become_channels_that_can_be_picked(person, monkeypatch):
     assert [box.isChecked() for box in person.controls.channels] == [False, True]
     assert jaxbind.score("masks/a_masks.tif", person.cells).ap() >= 0.7
     assert not person.controls.run.isEnabled()
+
+
+def test_files_opened_as_a_stack_are_all_there(person, monkeypatch):
+    files = ["images/a.tif", "images/b.tif"]
+    person.viewer.layers.selection = person.viewer.open(files, stack=True, plugin="napari")
+    answer(monkeypatch, "getExistingDirectory", "mine")
+    person.click(person.controls.open_layers)
+    person.wait()
+    person.controls.plane.setValue(1)
+    person.wait()
+    assert (person.panel.annotator.image == tifffile.imread("images/b.tif")).all()
+
+
+def test_no_hint_is_clipped(person):
+    hint = person.controls.hint
+    for button in person.controls.tools:
+        person.click(button)
+        person.wait()
+        assert hint.height() >= hint.heightForWidth(hint.width()), hint.text()
 
 
 def test_a_bad_image_is_named_in_plain_text_and_so_is_a_failure_to_save(person, tmp_path):

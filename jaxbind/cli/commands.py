@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli import annotate, learn, measure, segment, track
+from jaxbind.cli import annotate, learn, measure, segment, track, view
 from jaxbind.cli.shared import BATCH, command, run_batch, say
 
 
@@ -73,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
     segment.add_command(commands)
     track.add_commands(commands)
     measure.add_commands(commands)
+    view.add_command(commands)
 
     add = command(
         commands,

@@ -29,7 +29,7 @@ def add_command(commands: Any) -> None:
     add(
         "--model",
         metavar="nuclei|cells|FILE",
-        help="a shipped model, or a file from jaxbind learn (default: nuclei; with --nuclei, cells)",
+        help="a shipped model, or a file from learn (default: nuclei; with --nuclei, cells)",
     )
     add(
         "--diameter",

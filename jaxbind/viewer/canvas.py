@@ -1,5 +1,6 @@
 """The layers that show an annotator's state, and the one that takes strokes."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,12 +9,14 @@ from jaxtyping import Integer, Real
 from napari.layers import Image, Labels, Points
 from napari.utils.colormaps import CyclicLabelColormap
 
+from jaxbind.analysis.background import sampled
 from jaxbind.tasks.cells.interactive.uncertainty import UncertainObject
 from jaxbind.viewer.tools import Stroke
 
-FOUND, LABELLED, BACKGROUND, DOUBTED = "#ffd600", "#3cf06e", "#4d8dff", "#ff5a2e"
+# None is red or green, as images often are. A black line beside each parts it from any colour.
+FOUND, LABELLED, BACKGROUND, DOUBTED = "#ffd600", "#00e5ff", "#8c8cff", "#ff4dff"
 _RGB = ["red", "green", "blue"]
-_STAINS = "gray", "magenta", "cyan", "red", "blue"  # none has the colour of an outline
+_STAINS = "gray", "green", "red", "blue"  # none has the colour of an outline
 _SCREEN = 700  # px; on a larger image lines are drawn wider, or they would vanish
 _CELLS_ACROSS = 8  # of the view, when it moves to a doubt
 
@@ -24,10 +27,22 @@ def _colours(*colours: str) -> CyclicLabelColormap:
 
 
 def _limits(channel: np.ndarray) -> tuple[float, float]:
-    sample = channel.ravel()[:: 1 + channel.size // 300_000].astype(float)
+    sample = sampled(channel, 300_000).astype(float)
     sample = sample[np.isfinite(sample)]
     low, high = np.percentile(sample, [0.1, 99.9]) if sample.size else (0.0, 1.0)
     return low, (high if high > low else low + 1)
+
+
+def line_width(shape: tuple[int, ...]) -> int:
+    return max(1, round(max(shape[-2:]) / _SCREEN))
+
+
+def channel_layers(image: Real[np.ndarray, "channels ... h w"], names: list[str]) -> list[Any]:
+    colours = itertools.cycle(_RGB if names[:3] == _RGB else _STAINS)
+    return [
+        Image(each, name=name, colormap=colour, blending="additive", contrast_limits=_limits(each))
+        for each, name, colour in zip(image, names, colours, strict=False)
+    ]
 
 
 class Canvas:
@@ -42,6 +57,7 @@ class Canvas:
         nothing = np.zeros((1, 1), np.uint8)
         marks = _colours(LABELLED, BACKGROUND, DOUBTED)
         self.marks: Any = Labels(nothing, name="your labels", colormap=marks, opacity=0.3)
+        self.rims: Any = Labels(nothing, name="rims", colormap=_colours("black"), opacity=0.6)
         self.cells: Any = Labels(nothing, name="cells", colormap=_colours(FOUND, LABELLED))
         self.rings: Any = Points(name="least sure", face_color="transparent", border_color=DOUBTED)
         self.pen: Any = Labels(nothing.copy(), name="pen", colormap=_colours("white"))
@@ -67,7 +83,7 @@ class Canvas:
 
     def _arrange(self) -> None:
         """Put back what was removed, with the outlines above the image."""
-        layers, own = self._viewer.layers, [self.marks, self.cells, self.rings, self.pen]
+        layers, own = self._viewer.layers, [self.marks, self.rims, self.cells, self.rings, self.pen]
         if all(layer in layers for layer in (*self._channels, *own)):
             return
         for layer in (*self._channels, *own):
@@ -84,7 +100,7 @@ class Canvas:
                 self._viewer.layers.remove(layer)
 
     def clear(self) -> None:
-        self._remove([self.pen, self.rings, self.cells, self.marks, *self._channels])
+        self._remove([self.pen, self.rings, self.cells, self.rims, self.marks, *self._channels])
 
     def take_pen(self, wide: bool | None = None) -> None:
         """Make the mouse draw: with the brush, whose width napari lets be set, or a thin line."""
@@ -104,18 +120,14 @@ class Canvas:
         resized = image.shape[1:] != self.pen.data.shape
         if names != self._names:
             self._remove(self._channels)
-            colours = _RGB if names[:3] == _RGB else _STAINS
-            self._names = names
-            self._channels = [
-                Image(channel, name=name, colormap=colours[i % len(colours)], blending="additive")
-                for i, (channel, name) in enumerate(zip(image, names, strict=True))
-            ]
+            self._names, self._channels = names, channel_layers(image, names)
         for place, (layer, channel) in enumerate(zip(self._channels, image, strict=True)):
             layer.data, layer.visible = channel, place in chosen
             layer.reset_contrast_limits_range()
             layer.contrast_limits = _limits(channel)
         self.pen.data = np.zeros(image.shape[1:], np.uint8)
-        self._line = self.cells.contour = max(1, round(max(image.shape[1:]) / _SCREEN))
+        self._line = self.cells.contour = line_width(image.shape)
+        self.rims.contour = 2 * self._line
         self.show_cells(np.full(image.shape[1:], -1), self.pen.data, [], None)
         self.take_pen()
         if resized:
@@ -134,7 +146,8 @@ class Canvas:
             doubts = [pointed]
         self.marks.data = marks
         # The parity of a cell's number gives its colour, which so stays from update to update.
-        self.cells.data = np.where(cells > 0, 2 * cells.astype(np.int32) - (mask <= 0), 0)
+        numbers = np.where(cells > 0, 2 * cells.astype(np.int32) - (mask <= 0), 0)
+        self.cells.data = self.rims.data = numbers
         self.rings.data = np.reshape([_middle(doubt) for doubt in doubts], (-1, 2))
         if doubts:
             sizes = np.array([1.25 * np.hypot(*doubt.inside.shape) for doubt in doubts])
@@ -146,7 +159,9 @@ class Canvas:
         self.rings.selected_data = set()
 
     def toggle_outlines(self) -> None:
-        self.marks.visible = self.rings.visible = self.cells.visible = not self.cells.visible
+        visible = not self.cells.visible
+        for layer in self.marks, self.rims, self.cells, self.rings:
+            layer.visible = visible
 
     @property
     def centre(self) -> tuple[float, float]:

@@ -21,6 +21,10 @@ class _Cancelled(Exception):
     pass
 
 
+def _beside_labels(loop: Annotator) -> Path:
+    return loop.folder.parent if loop.folder else Path()
+
+
 class Jobs:
     """`changed` is called when one begins or ends."""
 
@@ -72,19 +76,25 @@ class Jobs:
         done = f"Refined, and kept beside the labels as {_REFINED}." if loop.folder else "Refined."
         self._begin(refine, lambda _: self._controls.say(done), "Refining. You can go on.")
 
-    def _ask(self, loop: Annotator, title: str, name: str) -> str:
-        offered = loop.folder.parent / name if loop.folder else name
-        return QFileDialog.getSaveFileName(self._panel, title, str(offered))[0]
-
     def save_model(self, loop: Annotator) -> None:
-        if path := self._ask(loop, "Save the model", "my.model"):
+        offered = str(_beside_labels(loop) / "my.model")
+        if path := QFileDialog.getSaveFileName(self._panel, "Save the model", offered)[0]:
             done = f"Saved {Path(path).name}. Use it with jaxbind segment --model."
             self._begin(
                 lambda: loop.model.save(path), lambda _: self._controls.say(done), "Saving…"
             )
 
-    def run(self, loop: Annotator, inputs: Sequence[Any], stack: bool) -> None:
-        if not (out := self._ask(loop, "Name a folder for the results", "results")):
+    def run(
+        self,
+        loop: Annotator,
+        inputs: Sequence[Any],
+        reading: dict[str, Any],
+        save: Callable[[Annotator], None],
+    ) -> None:
+        """`reading` has the options with which the annotator reads the inputs, and `save`
+        returns once its labels are on disk."""
+        title, offered = "A folder for the results", str(_beside_labels(loop))
+        if not (out := QFileDialog.getExistingDirectory(self._panel, title, offered)):
             return
         lines = itertools.count(1)
 
@@ -92,7 +102,11 @@ class Jobs:
             self._advance(min(next(lines) / len(loop.names), 1))
 
         def run() -> list[Outcome]:
-            return segment_files(inputs, out, loop.model, stack=stack, report=report)
+            save(loop)
+            corrections = loop.folder if loop.folder and loop.folder.is_dir() else None
+            return segment_files(
+                inputs, out, loop.model, corrections=corrections, report=report, **reading
+            )
 
         def ran(outcomes: list[Outcome]) -> None:
             errors = [outcome.error for outcome in outcomes if outcome.error]

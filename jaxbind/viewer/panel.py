@@ -1,6 +1,8 @@
 """The dock widget. It passes strokes to an `Annotator`, and keeps all slow work in threads."""
 
 import functools
+import math
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication, QFileDialog, QWidget
 
 from jaxbind.errors import InputError
+from jaxbind.io.decoders import decode
 from jaxbind.io.files import PathLike
 from jaxbind.io.labelled import is_path
 from jaxbind.tasks.cells.checkpoint import SHIPPED, as_model
@@ -25,6 +28,7 @@ from jaxbind.viewer.tools import TOOLS, Stroke, Tool
 from jaxbind.viewer.worker import Worker
 
 _RINGS = 5  # doubts that are marked at a time
+_READING = "stack", "axes", "group_channels"
 
 
 class Panel(QWidget):
@@ -38,10 +42,11 @@ class Panel(QWidget):
         self._solver = Worker(self, self.controls.complain)
         self._jobs = Jobs(self, self.controls, self._enable)
         self._saver, self._saved = Worker(self, self._not_saved), True
+        self._saving = threading.Lock()
         self._inputs: Sequence[Any] = ()
         self._waiting: dict[str, Any] = {}
         self._model: CellModel | None = None  # to start from
-        self._model_name, self._stack = "cells", False
+        self._model_name, self._reading = "cells", {}
         self._tool, self._wanted, self._loading = TOOLS[0], 0, 0
         self._updating = self._outdated = self._closed = False
         self._near: tuple[float, float] | None = None  # a correction that waits for its update
@@ -68,7 +73,9 @@ class Panel(QWidget):
             controls.no: lambda: self._answer(is_cell=False),
             controls.refine: lambda: self._jobs.refine(self._loop, self._update),
             controls.save: lambda: self._jobs.save_model(self._loop),
-            controls.run: lambda: self._jobs.run(self._loop, self._inputs, self._stack),
+            controls.run: lambda: self._jobs.run(
+                self._loop, self._inputs, self._reading, self._save
+            ),
             controls.cancel: self._jobs.cancel,
         }
         for button, tool in zip(controls.tools, TOOLS, strict=True):
@@ -107,6 +114,11 @@ class Panel(QWidget):
     def busy(self) -> bool:
         return self._jobs.running or self._saver.pending + self._solver.pending > 0
 
+    def _save(self, loop: Annotator) -> None:
+        """One thread at a time, so that none returns while another is still writing."""
+        with self._saving:
+            loop.save()
+
     def _not_saved(self, error: Exception) -> None:
         self._saved = False
         self.controls.complain(error)
@@ -133,14 +145,15 @@ class Panel(QWidget):
         self._waiting = {} if inputs else options
         if not inputs:
             return
-        model, stack = options.pop("model", None), options.get("stack", False)
+        model = options.pop("model", None)
+        reading = {name: options[name] for name in _READING if name in options}
 
         def read() -> tuple[Annotator, CellModel]:
             start = as_model(model or self._model or "cells")
             return Annotator(inputs, model=start, auto=False, **options), start
 
         def opened(result: tuple[Annotator, CellModel]) -> None:
-            (self.annotator, self._model), self._inputs, self._stack = result, inputs, stack
+            (self.annotator, self._model), self._inputs, self._reading = result, inputs, reading
             self._wanted = self._loop.index
             self._model_name = Path(model).name if model else self._model_name
             self.controls.images.clear()
@@ -158,19 +171,19 @@ class Panel(QWidget):
             self.open(files)
 
     def _open_layers(self) -> None:
-        """Layers from files are read from those. Others are the channels of one image."""
+        """Layers that each show one file are read from it. Others are the channels of an image."""
         selected = self._viewer.layers.selection
         images = (each for each in self._viewer.layers if isinstance(each, Image))
         layers = [each for each in images if each in selected and not self.canvas.owns(each)]
         shapes = {None if layer.multiscale else layer.data.shape for layer in layers}
-        if layers and all(layer.source.path for layer in layers):
+        if layers and all(map(_shows_one_file, layers)):
             self.open(list(dict.fromkeys(layer.source.path for layer in layers)))
         elif len(layers) > 3 or len(shapes) != 1 or None in shapes:
             advice = "Select one to three image layers of your own, of one shape and scale."
             return self.controls.say(advice, trouble=True)
         elif folder := QFileDialog.getExistingDirectory(self, "A folder for your labels"):
-            channels = [np.asarray(layer.data) for layer in layers]
-            self.open([np.stack(channels, -1).squeeze()], folder)
+            pixels, axes = _as_array(layers)
+            self.open([pixels], folder, axes=axes)
         else:
             return None
         for layer in layers:
@@ -263,7 +276,7 @@ class Panel(QWidget):
         except InputError as error:
             return self.controls.complain(error)
         self._saved = True
-        self._saver.submit(self._loop.save)
+        self._saver.submit(functools.partial(self._save, self._loop))
         if self._pointed and (self._loop.mask[self._pointed.point] >= 0):
             self._pointed = None
         self._update()
@@ -288,7 +301,7 @@ class Panel(QWidget):
         else:
             self.canvas.look_at(self._pointed, self._loop.diameter or 0)
             self.controls.say(
-                "Is the red patch one cell? Answer, correct it with a tool, or skip it."
+                "Is the marked patch one cell? Answer, correct it with a tool, or skip it."
             )
         self._show_cells()
 
@@ -336,6 +349,29 @@ class Panel(QWidget):
         saved = saved if self._saved else ", but NOT SAVED"
         self.controls.summary.setText(f"{state}\n{loop.labelled} labelled in all{saved}.")
         self._enable()
+
+
+def _shows_one_file(layer: Any) -> bool:
+    """Of several files that were opened as a stack, napari remembers only the first."""
+    if not layer.source.path:
+        return False
+    if layer.ndim == 2 or layer.multiscale or Path(layer.source.path).is_dir():
+        return True
+    try:
+        return math.prod(layer.data.shape) <= decode(Path(layer.source.path)).pixels.size
+    except InputError:  # only a plugin of napari reads it
+        return False
+
+
+def _as_array(layers: Sequence[Any]) -> tuple[np.ndarray, str]:
+    """Their planes in one stack, with the channels last."""
+    arrays = (
+        np.asarray(each.data) if each.rgb else np.asarray(each.data)[..., None] for each in layers
+    )
+    pixels = np.concatenate(list(arrays), -1)
+    pixels = pixels.reshape(-1, *pixels.shape[-3:])
+    kept = "".join(axis for axis, size in zip("TYXC", pixels.shape, strict=True) if size > 1)
+    return pixels.squeeze(), kept
 
 
 def _set_quietly(box: Any, value: int, most: int | None = None) -> None:

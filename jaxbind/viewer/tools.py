@@ -64,7 +64,7 @@ TOOLS = (
     Tool(
         "Paint cell",
         "P",
-        "Paint a whole cell. Start in a green one to add to it.",
+        "Paint a whole cell. Start in one of yours to add to it.",
         lambda annotator, stroke: annotator.draw(stroke.painted, onto=stroke.start),
         brush=True,
     ),
