@@ -51,9 +51,17 @@ def tcells(data: Path) -> dict[str, tuple[Labelled, Labelled]]:
     return {"tcells": (train[:2], test), "tcells-all": (train, test)}
 
 
-def split(labelled: Labelled) -> tuple[Labelled, Labelled]:
-    """Training and validation images: every tenth by name is set aside."""
-    return [pair for i, pair in enumerate(labelled) if i % 10], labelled[::10]
+def validation(name: str) -> slice:
+    """The images of a training set that the shipped models do not learn from."""
+    if name == "open/bacteria":  # it is one image
+        return slice(0)
+    return slice(None, None, 5 if name.startswith("open/") else 10)
+
+
+def training(data: Path, name: str) -> Labelled:
+    labelled = read(data / name)
+    held_back = range(len(labelled))[validation(name)]
+    return [pair for index, pair in enumerate(labelled) if index not in held_back]
 
 
 def like_groups(data: Path) -> dict[str, Labelled]:

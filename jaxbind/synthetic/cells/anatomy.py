@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 from scipy import ndimage
 
-from jaxbind.synthetic.cells.dice import Dice, Picture
+from jaxbind.synthetic.cells.sampler import Sampler, Picture
 
 
 class Anatomy(NamedTuple):
@@ -22,14 +22,14 @@ class Anatomy(NamedTuple):
     from_nucleus: Picture  # from the nucleus's middle, in its radii
     nucleus: Picture  # 1 in nuclei
 
-    def each(self, dice: Dice, spread: float) -> Picture:
+    def each(self, sampler: Sampler, spread: float) -> Picture:
         """A random gain for each cell."""
-        gains = dice.rng.lognormal(0, spread, len(self.plumpness)).astype(np.float32)
+        gains = sampler.rng.lognormal(0, spread, len(self.plumpness)).astype(np.float32)
         return gains[self.nearest]
 
-    def some(self, dice: Dice, share: float) -> Bool[np.ndarray, "h w"]:
+    def some(self, sampler: Sampler, share: float) -> Bool[np.ndarray, "h w"]:
         """A random share of the cells."""
-        return (dice.rng.random(len(self.plumpness)) < share)[self.nearest]
+        return (sampler.rng.random(len(self.plumpness)) < share)[self.nearest]
 
 
 def _distance(region: np.ndarray) -> Picture:
@@ -39,7 +39,7 @@ def _distance(region: np.ndarray) -> Picture:
 
 
 def _from_nuclei(
-    dice: Dice, labels: np.ndarray, dome: Picture, deepest: np.ndarray
+    sampler: Sampler, labels: np.ndarray, dome: Picture, deepest: np.ndarray
 ) -> Float[np.ndarray, "h w"]:
     """An ellipse near each cell's deepest part, drawn out along the cell."""
     count, weights = len(deepest), dome.ravel() ** 4
@@ -53,16 +53,16 @@ def _from_nuclei(
         )
         return (real + 1j * imaginary) / (total + 1e-9)
 
-    radii = (deepest * dice.uniform(0.4, 0.85) + 0.5) * dice.rng.lognormal(0, 0.1, count)
-    shifts = dice.rng.normal(0, 0.3, (count, 2)) @ [1, 1j] * np.maximum(deepest - radii, 0)
+    radii = (deepest * sampler.uniform(0.4, 0.85) + 0.5) * sampler.rng.lognormal(0, 0.1, count)
+    shifts = sampler.rng.normal(0, 0.3, (count, 2)) @ [1, 1j] * np.maximum(deepest - radii, 0)
     offsets = points - (mean(points, weights) + shifts)[labels]
     axis = np.exp(0.5j * np.angle(mean(offsets**2, dome.ravel())))
     local = offsets / (axis * radii)[labels]
-    stretch = dice.rng.uniform(1, 1.35, count)[labels]
+    stretch = sampler.rng.uniform(1, 1.35, count)[labels]
     return np.hypot(local.real / stretch, local.imag * stretch**0.5).astype(np.float32)
 
 
-def anatomy(dice: Dice, labels: Integer[np.ndarray, "h w"]) -> Anatomy:
+def anatomy(sampler: Sampler, labels: Integer[np.ndarray, "h w"]) -> Anatomy:
     figure, nearest, outside = labels > 0, labels, _distance(labels == 0)
     if figure.any():
         indices = ndimage.distance_transform_edt(
@@ -77,13 +77,13 @@ def anatomy(dice: Dice, labels: Integer[np.ndarray, "h w"]) -> Anatomy:
     np.maximum.at(deepest, labels.ravel(), depth.ravel())
     dome = np.maximum(depth, 0) / deepest[labels]
     areas = np.bincount(labels.ravel()) + 1
-    from_nucleus = np.where(figure, _from_nuclei(dice, labels, dome, deepest), 9)
+    from_nucleus = np.where(figure, _from_nuclei(sampler, labels, dome, deepest), 9)
     return Anatomy(
         labels=labels,
         figure=figure.astype(np.float32),
         nearest=nearest,
-        depth=depth / dice.diameter,
-        shore=_distance(figure) / dice.diameter,
+        depth=depth / sampler.diameter,
+        shore=_distance(figure) / sampler.diameter,
         dome=dome,
         plumpness=np.minimum(np.pi * deepest**2 / areas, 1).astype(np.float32),
         from_nucleus=from_nucleus,

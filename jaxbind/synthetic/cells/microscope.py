@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxbind.synthetic.cells import artefacts, fluorescence, transmission
 from jaxbind.synthetic.cells.anatomy import Anatomy, anatomy
-from jaxbind.synthetic.cells.dice import Dice, Picture
+from jaxbind.synthetic.cells.sampler import Sampler, Picture
 
 Look = Literal[
     "nuclei", "membrane", "cytoplasm", "neuropil", "phase", "dic", "brightfield", "section"
@@ -17,22 +17,22 @@ LOOKS: tuple[Look, ...] = get_args(Look)
 _EMPTY_DIAMETER = 24.0  # px; the scale of the dirt where there is no cell
 
 
-def _channels(dice: Dice, cells: Anatomy, look: Look) -> list[Picture]:
+def _channels(sampler: Sampler, cells: Anatomy, look: Look) -> list[Picture]:
     if look == "section":
-        colours = transmission.section(dice, cells)
-        blur, grain = dice.uniform(0.01, 0.05), dice.factor(0.004, 0.03)
-        return [dice.blur(colour, blur) + grain * artefacts.noise(dice) for colour in colours]
+        colours = transmission.section(sampler, cells)
+        blur, grain = sampler.uniform(0.01, 0.05), sampler.factor(0.004, 0.03)
+        return [sampler.blur(colour, blur) + grain * artefacts.noise(sampler) for colour in colours]
     if look in ("phase", "dic", "brightfield"):
-        light = getattr(transmission, look)(dice, cells)
+        light = getattr(transmission, look)(sampler, cells)
         if cells.figure.any():
             light = light * 0.6 / (light[cells.depth > -0.1].std() + 1e-3)
-        light = artefacts.dirt(dice, light)
-        return [artefacts.camera(dice, light, fluorescent=False, most_noise=0.25)]
+        light = artefacts.dirt(sampler, light)
+        return [artefacts.camera(sampler, light, fluorescent=False, most_noise=0.25)]
     if look == "neuropil":
-        light = fluorescence.neuropil(dice, cells)
-        return [artefacts.camera(dice, 2.5 * (light - 0.6), fluorescent=True, most_noise=0.2)]
-    light = artefacts.stray_light(dice, cells, getattr(fluorescence, look)(dice, cells))
-    return [artefacts.camera(dice, light, fluorescent=True)]
+        light = fluorescence.neuropil(sampler, cells)
+        return [artefacts.camera(sampler, 2.5 * (light - 0.6), fluorescent=True, most_noise=0.2)]
+    light = artefacts.stray_light(sampler, cells, getattr(fluorescence, look)(sampler, cells))
+    return [artefacts.camera(sampler, light, fluorescent=True)]
 
 
 def micrograph(
@@ -58,10 +58,10 @@ def micrograph(
     labels = np.searchsorted(numbers, mask)
     areas = np.bincount(labels.ravel())[1:]
     diameter = 2 * np.sqrt(np.median(areas) / np.pi) if len(areas) else _EMPTY_DIAMETER
-    dice = Dice(np.random.default_rng([seed, 2]), mask.shape, float(diameter))
-    cells = anatomy(dice, labels)
-    channels = _channels(dice, cells, look)
+    sampler = Sampler(np.random.default_rng([seed, 2]), mask.shape, float(diameter))
+    cells = anatomy(sampler, labels)
+    channels = _channels(sampler, cells, look)
     if counterstain:
-        light = artefacts.stray_light(dice, cells, fluorescence.counterstain(dice, cells))
-        channels.append(artefacts.camera(dice, light, fluorescent=True, most_noise=0.2))
+        light = artefacts.stray_light(sampler, cells, fluorescence.counterstain(sampler, cells))
+        channels.append(artefacts.camera(sampler, light, fluorescent=True, most_noise=0.2))
     return np.stack(channels, -1).astype(np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from skimage import measure
 
-from jaxbind.synthetic.cells.dice import Dice
+from jaxbind.synthetic.cells.sampler import Sampler
 
 Form = Literal["round", "packed", "rods", "long", "branched"]
 FORMS: tuple[Form, ...] = get_args(Form)
@@ -39,66 +39,66 @@ class _Cell(NamedTuple):
     webbing: float = 0.0  # px over which the limbs blend
 
 
-def _style(dice: Dice, form: Form) -> _Style:
+def _style(sampler: Sampler, form: Form) -> _Style:
     style = _Style(
-        spread=dice.uniform(0.08, 0.3),
-        aspect=dice.uniform(0.08, 0.4),
-        clustering=dice.uniform(0.2, 0.95),
-        turning=dice.factor(0.2, 3),
-        tightness=dice.uniform(0.62, 0.95),
+        spread=sampler.uniform(0.08, 0.3),
+        aspect=sampler.uniform(0.08, 0.4),
+        clustering=sampler.uniform(0.2, 0.95),
+        turning=sampler.factor(0.2, 3),
+        tightness=sampler.uniform(0.62, 0.95),
         growth=1.0,
-        piling=dice.maybe(0.4, 0.05, 0.3),
-        warp=dice.uniform(0.01, 0.06),
-        roughness=dice.maybe(0.5, 0.005, 0.03),
+        piling=sampler.maybe(0.4, 0.05, 0.3),
+        warp=sampler.uniform(0.01, 0.06),
+        roughness=sampler.maybe(0.5, 0.005, 0.03),
     )
     if form == "packed":
-        return style._replace(clustering=0.97, growth=dice.uniform(1.15, 1.6), piling=0.0)
+        return style._replace(clustering=0.97, growth=sampler.uniform(1.15, 1.6), piling=0.0)
     if form == "rods":
         return style._replace(
-            aspect=dice.uniform(2.2, 6.5),
-            clustering=min(1, dice.uniform(0.7, 1.15)),
-            turning=dice.factor(0.06, 0.5),
-            tightness=dice.uniform(0.82, 0.95),
-            growth=1 + dice.maybe(0.6, 0.05, 0.35),  # pressed together in a colony
+            aspect=sampler.uniform(2.2, 6.5),
+            clustering=min(1, sampler.uniform(0.7, 1.15)),
+            turning=sampler.factor(0.06, 0.5),
+            tightness=sampler.uniform(0.82, 0.95),
+            growth=1 + sampler.maybe(0.6, 0.05, 0.35),  # pressed together in a colony
             piling=0.0,
             warp=style.warp / 3,
             roughness=0.0,
         )
-    return style._replace(aspect=dice.uniform(3, 9)) if form == "long" else style
+    return style._replace(aspect=sampler.uniform(3, 9)) if form == "long" else style
 
 
 def _chain(points: np.ndarray) -> np.ndarray:
     return np.stack([points[:-1], points[1:]], 1)
 
 
-def _round(dice: Dice, style: _Style, size: float) -> _Cell:
-    stretch = float(np.exp(abs(dice.rng.normal(0, style.aspect))))
+def _round(sampler: Sampler, style: _Style, size: float) -> _Cell:
+    stretch = float(np.exp(abs(sampler.rng.normal(0, style.aspect))))
     discs = size / 2 * (stretch - 1 / stretch) * np.array([-1, 1], complex)
     radii = np.full(2, size / 2 / stretch**0.7)
     return _Cell(np.zeros((1, 2), complex), np.full((1, 2), size / 2), discs, radii, stretch)
 
 
-def _rod(dice: Dice, style: _Style, size: float) -> _Cell:
+def _rod(sampler: Sampler, style: _Style, size: float) -> _Cell:
     """Bacteria differ in length, and hardly in width."""
-    radius = dice.diameter / 2 / (1 + 4 * (style.aspect - 1) / np.pi) ** 0.5
-    half = radius * max(0.2, style.aspect * (size / dice.diameter) ** 1.3 - 1)
+    radius = sampler.diameter / 2 / (1 + 4 * (style.aspect - 1) / np.pi) ** 0.5
+    half = radius * max(0.2, style.aspect * (size / sampler.diameter) ** 1.3 - 1)
     discs = np.linspace(-half, half, int(1.5 * half / radius) + 2).astype(complex)
     return _Cell(discs[None, [0, -1]], np.full((1, 2), radius), discs, np.full(len(discs), radius))
 
 
-def _spindle(dice: Dice, style: _Style, size: float) -> _Cell:
-    aspect = style.aspect * dice.factor(0.5, 1.5)
+def _spindle(sampler: Sampler, style: _Style, size: float) -> _Cell:
+    aspect = style.aspect * sampler.factor(0.5, 1.5)
     radius, places = 0.8 * size / aspect**0.5, np.linspace(-1, 1, 7)
-    spine = radius * aspect * (places + 1j * dice.rng.normal(0, 0.15) * places**2)
-    thickest = dice.uniform(-0.4, 0.4)
-    profile = np.exp(-(((places - thickest) / dice.uniform(0.4, 0.9)) ** 2))
-    radii = np.maximum(radius * profile * dice.rng.lognormal(0, 0.15, 7), 0.05 * size)
+    spine = radius * aspect * (places + 1j * sampler.rng.normal(0, 0.15) * places**2)
+    thickest = sampler.uniform(-0.4, 0.4)
+    profile = np.exp(-(((places - thickest) / sampler.uniform(0.4, 0.9)) ** 2))
+    radii = np.maximum(radius * profile * sampler.rng.lognormal(0, 0.15, 7), 0.05 * size)
     return _Cell(_chain(spine), _chain(radii), spine, radii)
 
 
-def _star(dice: Dice, style: _Style, size: float) -> _Cell:
+def _star(sampler: Sampler, style: _Style, size: float) -> _Cell:
     """A body with tapering processes, each bent once; some end in a fan."""
-    rng, count, body = dice.rng, dice.rng.integers(2, 6), size * dice.uniform(0.3, 0.45)
+    rng, count, body = sampler.rng, sampler.rng.integers(2, 6), size * sampler.uniform(0.3, 0.45)
     ways = np.exp(2j * np.pi * (np.arange(count) + rng.normal(0, 0.2, count)) / count)
     lengths = size * rng.lognormal(np.log(0.45 + 0.8 * style.aspect), 0.35, count)
     elbows = ways * lengths
@@ -109,26 +109,26 @@ def _star(dice: Dice, style: _Style, size: float) -> _Cell:
     inner = np.stack([np.full(count, 0.85 * body), middle], 1)
     radii = np.concatenate([inner, np.stack([middle, last], 1)])
     discs, disc_radii = np.append(0, 0.8 * elbows), np.append(1.3 * body, 0.7 * middle)
-    return _Cell(ends, radii, discs, disc_radii, webbing=size * dice.uniform(0.01, 0.06))
+    return _Cell(ends, radii, discs, disc_radii, webbing=size * sampler.uniform(0.01, 0.06))
 
 
 _MAKERS = {"round": _round, "packed": _round, "rods": _rod, "long": _spindle, "branched": _star}
 
 
 def _placed(
-    dice: Dice, form: Form, style: _Style, count: int
+    sampler: Sampler, form: Form, style: _Style, count: int
 ) -> Iterator[tuple[_Cell, complex, complex]]:
     """Up to `count` cells, each with its place and its turn. One that can touches many others."""
-    rng, (h, w) = dice.rng, dice.shape
+    rng, (h, w) = sampler.rng, sampler.shape
     discs, radii, turns = np.empty(0, complex), np.empty(0), np.empty(0, complex)
     for _ in range(count):
-        odd = form in ("long", "branched") and dice.chance(0.1)  # rounded up, as in mitosis
-        size = dice.diameter * rng.lognormal(0, style.spread) * (0.65 if odd else 1)
-        cell = _round(dice, style._replace(aspect=0.1), size) if odd else None
-        cell = cell or _MAKERS[form](dice, style, size)
+        odd = form in ("long", "branched") and sampler.chance(0.1)  # rounded up, as in mitosis
+        size = sampler.diameter * rng.lognormal(0, style.spread) * (0.65 if odd else 1)
+        cell = _round(sampler, style._replace(aspect=0.1), size) if odd else None
+        cell = cell or _MAKERS[form](sampler, style, size)
         place = rng.uniform(0, w, _TRIES) + 1j * rng.uniform(0, h, _TRIES)
         turn = np.exp(2j * np.pi * rng.random(_TRIES))
-        against = len(discs) > 0 and dice.chance(style.clustering)
+        against = len(discs) > 0 and sampler.chance(style.clustering)
         if against:
             other, own = rng.integers(len(discs), size=_TRIES), rng.integers(len(cell.discs))
             gap = (radii[other] + cell.disc_radii[own]) * (style.tightness + 0.04)
@@ -193,15 +193,15 @@ def cell_shapes(
         raise ValueError(f"form must be one of {', '.join(FORMS)}, not {form!r}")
     if not (diameter >= 2 and 0 <= density <= 2 and min(shape) >= 1):
         raise ValueError("diameter must be 2 or more, density from 0 to 2, and shape positive")
-    dice = Dice(np.random.default_rng([seed, 1]), tuple(shape), float(diameter))
-    style = _style(dice, form)
+    sampler = Sampler(np.random.default_rng([seed, 1]), tuple(shape), float(diameter))
+    style = _style(sampler, form)
     y, x = np.indices(shape, np.float32)
-    bend = style.warp * (dice.field(0.22) + 1j * dice.field(0.22))
+    bend = style.warp * (sampler.field(0.22) + 1j * sampler.field(0.22))
     points = (x + 1j * y + diameter * bend).astype(np.complex64)
-    ripple = style.roughness * diameter * dice.field(dice.uniform(0.04, 0.1))
+    ripple = style.roughness * diameter * sampler.field(sampler.uniform(0.04, 0.1))
     labels, best = np.zeros(shape, np.int32), np.full(shape, -np.inf, np.float32)
     count = round(1.1 * density * labels.size / (np.pi * diameter**2 / 4))
-    for number, (cell, place, turn) in enumerate(_placed(dice, form, style, count), 1):
+    for number, (cell, place, turn) in enumerate(_placed(sampler, form, style, count), 1):
         ends = place + turn * cell.ends * cell.stretch
         reach = style.growth * cell.radii.max() * cell.stretch + 0.25 * diameter
         window = tuple(
@@ -210,7 +210,7 @@ def cell_shapes(
         )
         local = (points[window] - complex(place)) / complex(turn)
         depth = _depth(cell, local, style.growth) + ripple[window]
-        claim = depth + style.piling * diameter * dice.rng.normal()
+        claim = depth + style.piling * diameter * sampler.rng.normal()
         won = (depth > 0) & (claim > best[window])
         labels[window][won], best[window][won] = number, claim[won]
     return _largest_pieces(labels, 0.03 * diameter**2)

@@ -71,14 +71,18 @@ class CellBasis(eqx.Module):
         """What gives the typical cell its brightness."""
         return 1.0 if self.general else 0.6 / typical_brightness(working[0], noise)
 
+    def gain_of(self, plane: Normalised, diameter: float) -> np.float32:
+        zoom = self.diameter / diameter
+        working = resize(plane.pixels, working_shape(plane.shape, zoom))
+        return np.float32(self.gain(working, plane.noise[0] * zoom))
+
     def resized(self, plane: Normalised, diameter: float, finer: float = 1) -> Pixels:
         """The plane at the working scale, given its cells' diameter; or `finer` than that."""
         zoom = self.diameter / diameter
-        working = resize(plane.pixels, working_shape(plane.shape, zoom))
-        gain = np.float32(self.gain(working, plane.noise[0] * zoom))
+        working = resize(plane.pixels, working_shape(plane.shape, zoom * finer))
         if finer != 1:
-            working = resize(plane.pixels, working_shape(plane.shape, zoom * finer))
-        return working * gain
+            return working * self.gain_of(plane, diameter)
+        return working * np.float32(self.gain(working, plane.noise[0] * zoom))
 
     def grid(self, image: Normalised, diameter: float) -> Shape:
         """The image's shape at the working scale."""

@@ -10,7 +10,7 @@ from skimage.measure import block_reduce
 
 from jaxbind.tasks.cells.encoders.size import STRIDE, SizeModel
 from jaxbind.tasks.cells.preprocess.scaling import WORKING_DIAMETER
-from jaxbind.tasks.cells.train.network.crops import Augment, Source
+from jaxbind.tasks.cells.train.network.crops import Crop, Source
 
 _READABLE = 6.0, 32.0  # px; larger cells are read from a halved image
 _CROP = 64
@@ -23,17 +23,20 @@ class Sized(NamedTuple):
     diameter: Float[Array | np.ndarray, "*crops 1 1"]
 
 
-def draw_sized(rng: np.random.Generator, source: Source, augment: Augment) -> Sized:
-    """A crop at any scale."""
-    low, high = (5, 40) if rng.random() < 0.6 else (1.5, 150)
+def crop_at_any_scale(rng: np.random.Generator, source: Source) -> tuple[Crop, float]:
+    """With its cells' diameter. Small cells are averaged from a finer crop, as halving does."""
+    low, high = (5, 40) if rng.random() < 0.55 else (1.5, 150)
     diameter = float(np.exp(rng.uniform(np.log(low), np.log(high))))
     finer = 1 if diameter > 12 else 2 if diameter > 3 else 4
     image, mask, inside, _ = source.crop(rng, _CROP * finer, diameter * finer)
     image = np.stack([block_reduce(channel, finer, np.mean) for channel in image])
     mask, inside = (part[finer // 2 :: finer, finer // 2 :: finer] for part in (mask, inside))
-    image = augment(rng, image, mask, diameter if rng.random() < 0.5 else min(diameter, 30))
-    foreground = block_reduce(mask > 0, STRIDE, np.mean)
-    return Sized(image.astype(np.float32), inside, foreground, np.full((1, 1), diameter))
+    return Crop(image, mask, inside, ()), diameter
+
+
+def sized(crop: Crop, diameter: float) -> Sized:
+    foreground = block_reduce(crop.mask > 0, STRIDE, np.mean)
+    return Sized(crop.image.astype(np.float32), crop.inside, foreground, np.full((1, 1), diameter))
 
 
 def sizing_loss(network: SizeModel, crops: Sized) -> Float[Array, ""]:

@@ -25,7 +25,7 @@ def smooth(picture: Picture, sigma: float) -> Picture:
 
 
 @dataclass(frozen=True)
-class Dice:
+class Sampler:
     """Draws for one image."""
 
     rng: np.random.Generator
