@@ -35,7 +35,9 @@ def mosaic(sampler: Sampler, crop: Crop) -> Crop:
     light = np.exp(-sampler.uniform(0.5, 3) * ((within - 0.5) ** 2).sum(0))
     light *= sampler.rng.lognormal(0, 0.08, (5, 5))[*sites.astype(int) % 5]
     background = sampler.factor(0.1, 2)
-    return crop._replace(image=((crop.image + background) * light - background / 3) / (1 + background / 2))
+    return crop._replace(
+        image=((crop.image + background) * light - background / 3) / (1 + background / 2)
+    )
 
 
 def fibre(sampler: Sampler, crop: Crop) -> Crop:
@@ -53,7 +55,11 @@ def saturation(sampler: Sampler, crop: Crop) -> Crop:
     if not (crop.mask > 0).any():
         return crop
     level = sampler.uniform(0.35, 0.9) * np.median(crop.image[0][crop.mask > 0])
-    haze = sampler.uniform(0, 0.25) * sampler.blur(crop.image[0], 0.5) * np.exp(0.4 * sampler.texture(0.15))
+    haze = (
+        sampler.uniform(0, 0.25)
+        * sampler.blur(crop.image[0], 0.5)
+        * np.exp(0.4 * sampler.texture(0.15))
+    )
     return crop._replace(image=np.minimum((crop.image + haze) / max(level, 0.1), 1))
 
 

@@ -124,7 +124,10 @@ class Mixture:
         return Source(image.pixels * basis.gain_of(image, diameter), mask, diameter)
 
     def _shapes(self, rng: np.random.Generator, look: str, diameter: float) -> np.ndarray:
-        odds, side = np.array(self._recipe.simulated[look][1]), round(self._scenes.across * diameter)
+        odds, side = (
+            np.array(self._recipe.simulated[look][1]),
+            round(self._scenes.across * diameter),
+        )
 
         def shapes(form: str, diameter: float, density: float) -> np.ndarray:
             seed, shape = int(rng.integers(2**31)), (side, side)

@@ -38,7 +38,9 @@ common = {"seed": args.seed, "mesh": jaxbind.devices.mesh() if args.mesh else No
 def with_random_weights(model: CellModel) -> CellModel:
     key, segmenter = jax.random.key(args.seed), model.segmenter()
     segmenter = segmenter.with_network(type(segmenter.planes.network)(key))
-    return dataclasses.replace(model.with_segmenter(segmenter), size_model=type(model.size_model)(key))
+    return dataclasses.replace(
+        model.with_segmenter(segmenter), size_model=type(model.size_model)(key)
+    )
 
 
 def with_features_trained(model: CellModel) -> CellModel:

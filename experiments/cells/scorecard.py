@@ -60,7 +60,10 @@ CELLS = {f"kinds/{kind}": Part(f"kinds/{kind}/score") for kind in KINDS} | {
 FEW_SHOT = {f"kinds/{k}": (Part(f"kinds/{k}/learn"), Part(f"kinds/{k}/score")) for k in KINDS} | {
     "nih3t3": (Part("nih3t3", FIRST_TWO), Part("nih3t3", slice(2, None))),
     "u2os": (Part("u2os", FIRST_TWO), Part("u2os", slice(2, None))),
-    "tissue-nuclei": (Part("open/tissue-nuclei", FIRST_TWO), Part("open/tissue-nuclei", slice(2, 12))),
+    "tissue-nuclei": (
+        Part("open/tissue-nuclei", FIRST_TWO),
+        Part("open/tissue-nuclei", slice(2, 12)),
+    ),
     "tcells": (Part("tcells/train", FIRST_TWO), Part("tcells/train", slice(2, 4))),
 }
 SPARSE = "kinds/membranes", "kinds/phase-macrophages", "nih3t3"
@@ -114,7 +117,10 @@ def rows(data: Path, steps: int | None) -> Iterator[tuple[str, Callable[[], Coun
     for name, parts in FEW_SHOT.items():
         yield f"qco/{name}", functools.partial(learn, *parts, refine=0)
     for name in SPARSE:
-        yield f"partial-qco/{name}", functools.partial(learn, *FEW_SHOT[name], partial=True, refine=0)
+        yield (
+            f"partial-qco/{name}",
+            functools.partial(learn, *FEW_SHOT[name], partial=True, refine=0),
+        )
     yield "filters/u2os", functools.partial(learn, *FEW_SHOT["u2os"], basis="filters")
     yield "3d-nuclei/embryos", functools.partial(shipped, EMBRYOS[1], None, **VOLUME)
     yield "3d-qco/embryos", functools.partial(learn, *EMBRYOS, refine=0, **VOLUME)

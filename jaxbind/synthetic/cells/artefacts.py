@@ -10,7 +10,9 @@ def stray_light(sampler: Sampler, cells: Anatomy, light: Picture) -> Picture:
     """Glaring cells, haze, a glowing background, specks and fibres, for fluorescence."""
     if sampler.chance(0.12):
         glare = light * cells.some(sampler, 0.08) * sampler.factor(2, 12)
-        light = light + sampler.blur(glare, 0.05) + sampler.uniform(0.1, 0.6) * sampler.blur(glare, 0.3)
+        light = (
+            light + sampler.blur(glare, 0.05) + sampler.uniform(0.1, 0.6) * sampler.blur(glare, 0.3)
+        )
     light = light + sampler.maybe(0.7, 0.05, 0.6) * sampler.blur(light, sampler.factor(0.15, 0.8))
     if sampler.chance(0.5):
         glow = np.exp(sampler.uniform(0.1, 0.6) * sampler.texture(sampler.factor(0.06, 0.5)))

@@ -60,7 +60,11 @@ def _fringes(sampler: Sampler, path: Picture) -> Picture:
 def _near_the_limit(sampler: Sampler, cells: Anatomy) -> Picture:
     """Cells hardly wider than the optics resolve, such as bacteria: smooth and dark, with a halo
     around the whole colony that pales its middle."""
-    path = cells.figure * np.clip(cells.dome, 0, 1) ** sampler.uniform(0.4, 1) * cells.each(sampler, 0.06)
+    path = (
+        cells.figure
+        * np.clip(cells.dome, 0, 1) ** sampler.uniform(0.4, 1)
+        * cells.each(sampler, 0.06)
+    )
     path = sampler.blur(path, sampler.uniform(0.03, 0.08))
     return sampler.uniform(0.7, 1) * sampler.blur(path, sampler.factor(0.25, 1.2)) - path
 
@@ -83,7 +87,11 @@ def brightfield(sampler: Sampler, cells: Anatomy) -> Picture:
     outline = np.exp(-((cells.depth / sampler.uniform(0.03, 0.06)) ** 2))
     outline *= np.exp(0.4 * sampler.field(0.2)) * (0.3 + cells.plumpness[cells.nearest])
     light = _fringes(sampler, path) - sampler.maybe(0.6, 0.2, 1.2) * outline
-    return light + sampler.maybe(0.4, 0, 0.5) * _slope(sampler, path) - sampler.maybe(0.5, 0, 0.3) * path
+    return (
+        light
+        + sampler.maybe(0.4, 0, 0.5) * _slope(sampler, path)
+        - sampler.maybe(0.5, 0, 0.3) * path
+    )
 
 
 def section(sampler: Sampler, cells: Anatomy) -> Float[np.ndarray, "3 h w"]:
@@ -99,7 +107,9 @@ def section(sampler: Sampler, cells: Anatomy) -> Float[np.ndarray, "3 h w"]:
     stroma *= 1 + sampler.maybe(0.7, -0.8, 1) * sampler.threads(sampler.uniform(0.4, 1.5))
     gaps = sampler.texture(sampler.uniform(0.08, 0.3)) - sampler.uniform(0.3, 2.2)
     stroma *= np.clip(1 - 3 * gaps, 0.05, 1)
-    retracted = cells.some(sampler, sampler.maybe(0.5, 0, 0.6)) * np.exp(-((cells.depth / 0.15) ** 2))
+    retracted = cells.some(sampler, sampler.maybe(0.5, 0, 0.6)) * np.exp(
+        -((cells.depth / 0.15) ** 2)
+    )
     stroma *= 1 - 0.8 * retracted
     blood = np.clip(4 * sampler.spots(sampler.factor(0.02, 0.6), 0.16) - 2, 0, 1)
     counter = sampler.factor(0.2, 1.1) * stroma + sampler.maybe(0.35, 0.4, 1.2) * blood
