@@ -15,7 +15,8 @@ import jaxbind
 from jaxbind.tasks.cells.checkpoint import as_model, shipped
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.preprocess.scaling import WORKING_DIAMETER
-from jaxbind.tasks.cells.train.network import sizes, targets
+from jaxbind.tasks.cells.train.network import episodes, sizes, targets
+from jaxbind.tasks.cells.train.network.crops import Crop
 from jaxbind.tasks.cells.train.network.loop import Descent, train
 
 SPREAD, WIDEST = 0.33, 2.2  # of the logarithm of a crop's scale, and its largest factor
@@ -28,6 +29,7 @@ parser.add_argument("--start", help="a model whose networks go on (default: rand
 parser.add_argument("--mesh", action="store_true", help="share each batch over 2, 4 or 8 devices")
 parser.add_argument("--seed", type=int, default=0, help="of the crops; give a new one with --start")
 parser.add_argument("--steps", type=int, default=7_000)
+parser.add_argument("--episodes", type=int, default=0, help="further steps, through the solve")
 parser.add_argument("--size-steps", type=int, default=2_000)
 parser.add_argument("--rate", type=float, default=3e-3)
 args = parser.parse_args()
@@ -44,21 +46,32 @@ def with_random_weights(model: CellModel) -> CellModel:
 
 
 def with_features_trained(model: CellModel) -> CellModel:
-    scenes = mixture.Mixture(args.data, model, args.seed)
+    scenes, segmenter = mixture.Mixture(args.data, model, args.seed), model.segmenter()
 
-    def draw(rng: np.random.Generator, step: int) -> targets.Targets:
+    def crop(rng: np.random.Generator, step: int, side: int) -> Crop:
         scene = scenes.scene(rng, step)
         diameter = WORKING_DIAMETER * np.clip(rng.lognormal(0, SPREAD), 1 / WIDEST, WIDEST)
-        crop = scene.source.crop(rng, targets.SIDE, diameter)
-        return targets.targets_of(rng, scenes.varied(rng, scene, crop, diameter))
+        return scenes.varied(rng, scene, scene.source.crop(rng, side, diameter), diameter)
 
-    segmenter = model.segmenter()
+    def example(rng: np.random.Generator, step: int) -> targets.Targets:
+        return targets.targets_of(rng, crop(rng, step, targets.SIDE))
+
+    def episode(rng: np.random.Generator, step: int) -> episodes.Episode:
+        return episodes.episode_of(rng, crop(rng, args.steps + step, episodes.SIDE))
+
     network = train(
         segmenter.planes.network,
-        Descent(targets.network_loss, draw, 8, **common),
+        Descent(targets.network_loss, example, 8, **common),
         steps=args.steps,
         rate=args.rate,
         checkpoint=args.out / "features.eqx",
+    )
+    network = train(
+        network,
+        Descent(episodes.episode_loss, episode, 4, share=1, **common),
+        steps=args.episodes,
+        rate=args.rate / 3,
+        checkpoint=args.out / "episodes.eqx",
     )
     return model.with_segmenter(segmenter.with_network(network))
 
@@ -82,7 +95,7 @@ def with_sizes_trained(model: CellModel) -> CellModel:
 
 
 model = as_model(args.start) if args.start else with_random_weights(shipped(args.model))
-if args.steps:
+if args.steps or args.episodes:
     model = with_features_trained(model)
 if args.size_steps:
     model = with_sizes_trained(model)

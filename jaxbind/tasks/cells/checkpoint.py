@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbind._checks import known
@@ -20,6 +21,7 @@ from jaxbind.tasks.cells.affinity.base import CellBasis
 from jaxbind.tasks.cells.affinity.filters import FilterBasis
 from jaxbind.tasks.cells.affinity.neural import CustomBasis, GeneralBasis, NucleiBasis
 from jaxbind.tasks.cells.affinity.volume import untrained_in_volumes
+from jaxbind.tasks.cells.encoders.base import REFITTED
 from jaxbind.tasks.cells.encoders.custom import CustomNetwork, Encoder
 from jaxbind.tasks.cells.encoders.general import GeneralNetwork
 from jaxbind.tasks.cells.encoders.nuclei import NucleiNetwork
@@ -163,9 +165,17 @@ def _basis(arrays: Arrays, settings: Settings, encoder: Encoder | None) -> CellB
             raise InputError("its weights do not fit this encoder; build the one that was trained")
         return storage.restore(arrays, like)
     network = {NucleiBasis: NucleiNetwork, GeneralBasis: GeneralNetwork}.get(kind)
-    return storage.restore(
-        arrays, eqx.filter_eval_shape(lambda: kind(network(None)) if network else kind())
-    )
+
+    def blank() -> CellBasis:
+        if network is None:
+            return kind()
+        plain = network(None)
+        if "network.side_heads.0" not in arrays:
+            return kind(plain)
+        channels = plain.hidden + sum(plain.coarser)
+        return kind(plain.with_added(jnp.zeros((channels, REFITTED)), jnp.zeros(REFITTED)))
+
+    return storage.restore(arrays, eqx.filter_eval_shape(blank))
 
 
 def _in_volumes(arrays: Arrays, settings: Settings) -> InVolumes:

@@ -1,10 +1,13 @@
 """What every feature network says of a pixel, and of a pair of pixels."""
 
 import abc
-from typing import ClassVar
+import itertools
+from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbind.features.convolution import Conv
@@ -15,11 +18,14 @@ DEPTH = 1  # signed distance into the foreground, in units of DEPTH_UNIT
 CENTRE_OFFSET = slice(2, 4)  # from the pixel to its cell's centre, in units of CENTRE_UNIT
 EMBEDDING = slice(4, 6)  # free coordinates that differ between touching cells
 CONTACT = slice(6, 10)  # free channels that mark where cells touch
+REFITTED = CENTRE_OFFSET.stop  # so many of the first channels can be refitted in closed form
 DEPTH_UNIT = 4.0
 CENTRE_UNIT = 9.0
 RADII = (1, 2, 4, 7, 11)  # of the rings of neighbours that pairs are scored on
 
 Ends = Float[Array, "channels *pairs"]
+# A network's last hidden layer, at full resolution, and then some coarser layers.
+Levels = tuple[Float[Array, "*batch _rows _columns _channels"], ...]
 
 
 class FeatureNetwork(eqx.Module):
@@ -32,8 +38,11 @@ class FeatureNetwork(eqx.Module):
     outputs: ClassVar[int]
     # The channels of the depth in the foreground and, if it has one, in the cell itself.
     depths: ClassVar[tuple[int, ...]]
+    coarser: ClassVar[tuple[int, ...]] = ()  # the channels of each of its coarser levels
 
     head: eqx.AbstractVar[Conv]  # from the hidden layer to the outputs
+    # From each coarser level to the `REFITTED` outputs. A pretrained network has none.
+    side_heads: eqx.AbstractVar[tuple[Float[Array, "_channels refitted"], ...]]
     pair_weights: eqx.AbstractVar[Float[Array, "rings weights"]]
 
     @property
@@ -41,10 +50,36 @@ class FeatureNetwork(eqx.Module):
         return self.head.weight.shape[2]
 
     @abc.abstractmethod
+    def levels(
+        self, image: Float[Array, "*batch channels h w"], inside: Bool[Array, "*batch h w"]
+    ) -> Levels:
+        """`inside` is false on padding."""
+
+    def from_levels(self, levels: Levels) -> Float[Array, "*batch h w features"]:
+        hidden, *coarser = levels
+        outputs = self.head(hidden)
+        for level, head in zip(coarser, self.side_heads, strict=False):
+            added = jax.image.resize(level @ head, (*hidden.shape[:-1], REFITTED), "linear")
+            outputs = outputs.at[..., :REFITTED].add(added)
+        return jnp.concatenate([outputs, hidden], -1)
+
     def __call__(
         self, image: Float[Array, "*batch channels h w"], inside: Bool[Array, "*batch h w"]
     ) -> Float[Array, "*batch h w features"]:
-        """`inside` is false on padding."""
+        return self.from_levels(self.levels(image, inside))
+
+    def with_added(
+        self, weights: Float[Array, "channels refitted"], bias: Float[Array, " refitted"]
+    ) -> Self:
+        """The network whose first outputs gain this linear function of its levels."""
+        own, *sides = jnp.split(weights, np.cumsum([self.hidden, *self.coarser])[:-1])
+        pairs = itertools.zip_longest(self.side_heads, sides, fillvalue=0)
+        added = (
+            self.head.weight.at[0, 0, :, :REFITTED].add(own),
+            self.head.bias.at[:REFITTED].add(bias),
+            tuple(old + new for old, new in pairs),
+        )
+        return eqx.tree_at(lambda x: (x.head.weight, x.head.bias, x.side_heads), self, added)
 
     @staticmethod
     @abc.abstractmethod

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbind.errors import InputError
 from jaxbind.features.convolution import Conv
-from jaxbind.tasks.cells.encoders.base import DEPTH, FeatureNetwork
+from jaxbind.tasks.cells.encoders.base import DEPTH, FeatureNetwork, Levels
 from jaxbind.tasks.cells.encoders.nuclei import NucleiNetwork, initial_pair_weights
 
 _PROBE = 64  # px; the side of the image by which an encoder's shape is found
@@ -71,6 +71,7 @@ class CustomNetwork(FeatureNetwork):
     mean: Float[Array, " hidden"]
     scale: Float[Array, " hidden"]
     head: Conv
+    side_heads: tuple[Array, ...]
     pair_weights: Float[Array, "rings 7"]
     _tree: Any = eqx.field(static=True)
     _leaves: tuple = eqx.field(static=True)  # None in the place of each weight
@@ -82,6 +83,7 @@ class CustomNetwork(FeatureNetwork):
         hidden = _count_features(encoder, channels)
         self.mean, self.scale = jnp.zeros(hidden), jnp.ones(hidden)
         self.head = Conv(jax.random.key(0), hidden, self.outputs, 1, gain=0.02)
+        self.side_heads = ()
         self.pair_weights = initial_pair_weights()
 
     @property
@@ -95,13 +97,11 @@ class CustomNetwork(FeatureNetwork):
 
         return self._tree.unflatten(map(restored, self._leaves))
 
-    def __call__(
+    def levels(
         self, image: Float[Array, "*batch channels h w"], inside: Bool[Array, "*batch h w"]
-    ) -> Float[Array, "*batch h w features"]:
+    ) -> Levels:
         features = jax.vmap(self.encoder)(image.reshape(-1, *image.shape[-3:]))
-        hidden = (jnp.moveaxis(features, 1, -1) - self.mean[None, None, None]) / self.scale[
-            None, None, None
-        ]
-        return jnp.concatenate([self.head(hidden), hidden], -1).reshape(*inside.shape, -1)
+        rows = jnp.moveaxis(features, 1, -1).reshape(inside.size, -1)
+        return (((rows - self.mean[None]) / self.scale[None]).reshape(*inside.shape, -1),)
 
     pair_terms = staticmethod(NucleiNetwork.pair_terms)

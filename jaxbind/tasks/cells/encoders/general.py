@@ -15,6 +15,7 @@ from jaxbind.tasks.cells.encoders.base import (
     RADII,
     Ends,
     FeatureNetwork,
+    Levels,
     contacts,
     disagreement,
 )
@@ -43,12 +44,14 @@ class GeneralNetwork(FeatureNetwork):
 
     outputs: ClassVar[int] = 18
     depths: ClassVar[tuple[int, ...]] = DEPTH, INNER
+    coarser: ClassVar[tuple[int, ...]] = _WIDTHS[0], _WIDTHS[0], _WIDTHS[1], _WIDTHS[1]
 
     stem: tuple[Conv, Conv]
     down: tuple[Conv, ...]
     blocks: tuple[Block, ...]
     up: tuple[Conv, ...]
     head: Conv
+    side_heads: tuple[Array, ...]
     pair_weights: Float[Array, "rings 10"]
 
     def __init__(self, key: Key):
@@ -64,23 +67,23 @@ class GeneralNetwork(FeatureNetwork):
             Conv(next(keys), a, 4 * _HIDDEN, 1),
         )
         self.head = Conv(next(keys), _HIDDEN, self.outputs, 1, gain=0.3)
+        self.side_heads = ()
         near = jnp.array([1.0, 1, 0.5, 0, 0])
         common = jnp.tile(jnp.array([3.0, -3, 0, 1, 1, 0, 0, 0.5]), (len(RADII), 1))
         self.pair_weights = jnp.column_stack([common, 2 * near, 2 - 2 * near])
 
-    def __call__(
+    def levels(
         self, image: Float[Array, "*batch 3 h w"], inside: Bool[Array, "*batch h w"]
-    ) -> Float[Array, "*batch h w 42"]:
-        half = self.stem[0](encode(image, inside))
-        half = half + self.stem[1](jax.nn.relu(half))
-        quarter = self.blocks[0](self.down[0](half))
-        eighth = self.blocks[1](self.down[1](quarter))
+    ) -> Levels:
+        stem = self.stem[0](encode(image, inside))
+        early_half = stem + self.stem[1](jax.nn.relu(stem))
+        early_quarter = self.blocks[0](self.down[0](early_half))
+        eighth = self.blocks[1](self.down[1](early_quarter))
         sixteenth = self.blocks[2](self.down[2](eighth))
         eighth = self.blocks[3](eighth + unfold(self.up[0](sixteenth)))
-        quarter = self.blocks[5](self.blocks[4](quarter + unfold(self.up[1](eighth))))
-        half = self.blocks[6](half + unfold(self.up[2](quarter)))
-        hidden = unfold(jax.nn.relu(self.up[3](half)))
-        return jnp.concatenate([self.head(hidden), hidden], -1)
+        quarter = self.blocks[5](self.blocks[4](early_quarter + unfold(self.up[1](eighth))))
+        half = self.blocks[6](early_half + unfold(self.up[2](quarter)))
+        return unfold(jax.nn.relu(self.up[3](half))), half, early_half, quarter, early_quarter
 
     def flip_averaged(
         self, image: Float[Array, "*batch 3 h w"], inside: Bool[Array, "*batch h w"]

@@ -13,6 +13,7 @@ from jaxbind.tasks.cells.encoders.base import (
     RADII,
     Ends,
     FeatureNetwork,
+    Levels,
     contacts,
     disagreement,
 )
@@ -41,12 +42,14 @@ class NucleiNetwork(FeatureNetwork):
 
     outputs: ClassVar[int] = 10
     depths: ClassVar[tuple[int, ...]] = (DEPTH,)
+    coarser: ClassVar[tuple[int, ...]] = _WIDTHS[0], _WIDTHS[0], _WIDTHS[1], _WIDTHS[1]
 
     stem: tuple[Conv, Conv]
     down: tuple[Conv, Conv]
     blocks: tuple[Block, ...]
     up: tuple[Conv, Conv, Conv]
     head: Conv
+    side_heads: tuple[Array, ...]
     pair_weights: Float[Array, "rings 7"]
 
     def __init__(self, key: Key):
@@ -61,19 +64,19 @@ class NucleiNetwork(FeatureNetwork):
             Conv(next(keys), a, 4 * _HIDDEN, 1),
         )
         self.head = Conv(next(keys), _HIDDEN, self.outputs, 1, gain=0.3)
+        self.side_heads = ()
         self.pair_weights = initial_pair_weights()
 
-    def __call__(
+    def levels(
         self, image: Float[Array, "*batch 1 h w"], inside: Bool[Array, "*batch h w"]
-    ) -> Float[Array, "*batch h w 26"]:
-        half = self.stem[0](encode(image, inside))
-        half = half + self.stem[1](jax.nn.relu(half))
-        quarter = self.blocks[0](self.down[0](half))
-        eighth = self.blocks[2](self.blocks[1](self.down[1](quarter)))
-        quarter = self.blocks[3](quarter + unfold(self.up[0](eighth)))
-        half = self.blocks[4](half + unfold(self.up[1](quarter)))
-        hidden = unfold(jax.nn.relu(self.up[2](half)))
-        return jnp.concatenate([self.head(hidden), hidden], -1)
+    ) -> Levels:
+        stem = self.stem[0](encode(image, inside))
+        early_half = stem + self.stem[1](jax.nn.relu(stem))
+        early_quarter = self.blocks[0](self.down[0](early_half))
+        eighth = self.blocks[2](self.blocks[1](self.down[1](early_quarter)))
+        quarter = self.blocks[3](early_quarter + unfold(self.up[0](eighth)))
+        half = self.blocks[4](early_half + unfold(self.up[1](quarter)))
+        return unfold(jax.nn.relu(self.up[2](half))), half, early_half, quarter, early_quarter
 
     @staticmethod
     def pair_terms(first: Ends, middle: Ends, second: Ends, offset: Array) -> list[Array]:

@@ -15,11 +15,10 @@ from jaxbind.tasks.cells.instances.classifier import FixedWeights
 from jaxbind.tasks.cells.model import CellModel
 from jaxbind.tasks.cells.preprocess.limits import limits_of
 from jaxbind.tasks.cells.preprocess.scaling import check_diameter, median_diameter
-from jaxbind.tasks.cells.train import dataset, volumes
+from jaxbind.tasks.cells.train import dataset, heads, volumes
 from jaxbind.tasks.cells.train.dataset import Cached, Dataset, Labelled, Sample
 from jaxbind.tasks.cells.train.evaluation import Evaluation, evaluate
 from jaxbind.tasks.cells.train.labelling import Labelling, Strokes
-from jaxbind.tasks.cells.train.network.head import with_head_fitted
 
 _TRUSTED = 0.7  # AP50 from which a model knows these cells already
 _SETTLED = 0.85  # AP50 of the nuclei model from which the other is not tried
@@ -147,9 +146,9 @@ def start_from(name: str, prior: CellModel, task: Task) -> Start:
     model, samples = adapted(prior, task.planes, _diameter(task, prior))
     data = dataset.build(model.cell_basis, samples, task.seed)
     if isinstance(model.cell_basis, CustomBasis) and prior.diameter is None:
-        model = dataclasses.replace(
-            model, cell_basis=with_head_fitted(model.cell_basis, data.samples)
-        )
+        cached = (dataset.cache(model.cell_basis, sample) for sample in data.samples)
+        tiles = [x._replace(mask=np.where(held, -1, x.mask)) for _, x, held in cached]
+        model = dataclasses.replace(model, cell_basis=heads.first_fitted(model.cell_basis, tiles))
     return _start(name, prior, model, data, task)
 
 

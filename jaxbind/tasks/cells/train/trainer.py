@@ -8,9 +8,11 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxbind.learning.learners import Method
+from jaxbind.tasks.cells.affinity.neural import NeuralBasis
+from jaxbind.tasks.cells.affinity.problems import Encoded
 from jaxbind.tasks.cells.model import CellModel, Segmenter
 from jaxbind.tasks.cells.tiling import Cells
-from jaxbind.tasks.cells.train import checks, finetune, solve
+from jaxbind.tasks.cells.train import checks, finetune, heads, solve
 from jaxbind.tasks.cells.train.dataset import Cached, cache
 from jaxbind.tasks.cells.train.evaluation import Evaluation, Split, evaluate, region
 from jaxbind.tasks.cells.train.metrics import Metrics
@@ -90,20 +92,30 @@ class Trainer:
 
     def _fitted(
         self, prior: Segmenter, cached: Sequence[Cached], guide: Evaluation | None, split: Split
-    ) -> Segmenter:
-        """The `guide` completes sparse labels."""
-        labelling, encoded = self._task.labelling, []
+    ) -> tuple[Segmenter, Sequence[Cached]]:
+        """With the samples as it encodes them. The `guide` completes sparse labels."""
+        labelling, masks = self._task.labelling, []
         for index, (_, tile, validation) in enumerate(cached):
             found = guide.cells[index] if guide and labelling.sparse else _no_cells(tile.mask.shape)
-            mask = np.where(region(validation, split), labelling.complete(tile.mask, found), -1)
-            encoded.append(tile._replace(mask=mask))
-        fitted = solve.fit(prior.basis, prior.coefficients, encoded, self._method, self._task.seed)
-        return prior._replace(coefficients=fitted)
+            masks.append(
+                np.where(region(validation, split), labelling.complete(tile.mask, found), -1)
+            )
+
+        def labelled(cached: Sequence[Cached]) -> list[Encoded]:
+            return [x.encoded._replace(mask=mask) for x, mask in zip(cached, masks, strict=True)]
+
+        # A network that was fine-tuned on these labels has nothing left for its heads to gain.
+        if prior is self._prior and isinstance(prior.basis, NeuralBasis):
+            prior = prior._replace(basis=heads.refitted(prior.basis, labelled(cached)))
+            cached = self._cached(prior)
+        basis, coefficients, _ = prior
+        fitted = solve.fit(basis, coefficients, labelled(cached), self._method, self._task.seed)
+        return prior._replace(coefficients=fitted), cached
 
     def _solved(
         self, prior: Segmenter, cached: Sequence[Cached], guide: Evaluation | None
     ) -> Evaluation:
-        fitted = self._fitted(prior, cached, guide, "training")
+        fitted, cached = self._fitted(prior, cached, guide, "training")
         return evaluate(fitted, cached, self._task.labelling).with_classifier_fitted("training")
 
     def _cached(self, segmenter: Segmenter) -> list[Cached]:
@@ -170,7 +182,7 @@ class Trainer:
         classifier learns from those that it has."""
         leader, evaluation = self._leader, self._leader.evaluation
         if leader.solved:
-            segmenter = self._fitted(segmenter, cached, evaluation, "all")
+            segmenter, _ = self._fitted(segmenter, cached, evaluation, "all")
         if leader.solved or leader.tuned:
             evaluation = evaluation.with_classifier_fitted("all")
         segmenter = segmenter._replace(classifier=evaluation.segmenter.classifier)
