@@ -38,12 +38,13 @@ class Part(NamedTuple):
     which: slice = slice(None)
 
 
-TENTH, FIRST_TWO = slice(None, None, 10), slice(2)
+# The shipped models did not learn from every tenth image of a set, nor every fifth in `open`.
+TENTH, FIFTH, FIRST_TWO = slice(None, None, 10), slice(None, None, 5), slice(2)
 NUCLEI = {
-    "dsb2018": Part("dsb2018/train", TENTH),  # which the shipped models did not learn from
+    "dsb2018": Part("dsb2018/train", TENTH),
     "nih3t3": Part("nih3t3"),
     "u2os": Part("u2os"),
-    "tissue-nuclei": Part("open/tissue-nuclei"),
+    "tissue-nuclei": Part("open/tissue-nuclei", FIFTH),
 }
 CELLS = {f"kinds/{kind}": Part(f"kinds/{kind}/score") for kind in KINDS} | {
     "dsb2018": Part("dsb2018/train", slice(None, None, 30)),
@@ -51,18 +52,18 @@ CELLS = {f"kinds/{kind}": Part(f"kinds/{kind}/score") for kind in KINDS} | {
     "brightfield": Part("dsb2018/brightfield", TENTH),
     "usiigaci": Part("usiigaci/val", FIRST_TWO),
     "tcells": Part("tcells/train", slice(2, 3)),
-    "axons": Part("open/axons", slice(None, None, 4)),
-    "bacteria": Part("open/bacteria"),
-    "epithelia": Part("open/epithelia", slice(None, None, 2)),
-    "yeast": Part("open/yeast", slice(None, None, 4)),
+    "axons": Part("open/axons", FIFTH),
+    "bacteria": Part("open/bacteria"),  # its one image was learned from
+    "epithelia": Part("open/epithelia", FIFTH),
+    "yeast": Part("open/yeast", FIFTH),
 }
 # The images to learn from, and those to score.
 FEW_SHOT = {f"kinds/{k}": (Part(f"kinds/{k}/learn"), Part(f"kinds/{k}/score")) for k in KINDS} | {
     "nih3t3": (Part("nih3t3", FIRST_TWO), Part("nih3t3", slice(2, None))),
     "u2os": (Part("u2os", FIRST_TWO), Part("u2os", slice(2, None))),
     "tissue-nuclei": (
-        Part("open/tissue-nuclei", FIRST_TWO),
-        Part("open/tissue-nuclei", slice(2, 12)),
+        Part("open/tissue-nuclei", slice(0, 10, 5)),
+        Part("open/tissue-nuclei", slice(10, None, 5)),
     ),
     "tcells": (Part("tcells/train", FIRST_TWO), Part("tcells/train", slice(2, 4))),
 }
@@ -114,6 +115,8 @@ def rows(data: Path, steps: int | None) -> Iterator[tuple[str, Callable[[], Coun
         yield f"fields/{folder.name}", functools.partial(hard_field, folder)
     for name, part in CELLS.items():
         yield f"cells/{name}", functools.partial(shipped, part, "cells")
+    seeded = functools.partial(shipped, CELLS["kinds/cytoplasm"], "cells", nuclei="red")
+    yield "with-nuclei/kinds/cytoplasm", seeded
     for name, parts in FEW_SHOT.items():
         yield f"qco/{name}", functools.partial(learn, *parts, refine=0)
     for name in SPARSE:

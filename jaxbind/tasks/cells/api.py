@@ -10,15 +10,15 @@ from jaxtyping import Float, Integer
 from tqdm import tqdm
 
 from jaxbind.errors import InputError
-from jaxbind.io.choices import Choice
+from jaxbind.io.choices import Channel, Choice
 from jaxbind.io.files import PathLike
 from jaxbind.io.images import Source
 from jaxbind.io.surveys import one_field
-from jaxbind.tasks.cells.checkpoint import as_model
-from jaxbind.tasks.cells.inputs import check_options, read_for
+from jaxbind.tasks.cells.checkpoint import as_model, shipped
+from jaxbind.tasks.cells.inputs import channel_of_nuclei, check_options, read_for
 from jaxbind.tasks.cells.instances import packed
 from jaxbind.tasks.cells.model import CellModel, Model
-from jaxbind.tasks.cells.pipeline import Found, Options, find_cells
+from jaxbind.tasks.cells.pipeline import Found, Options, find_cells, with_nuclei
 from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 
 
@@ -59,12 +59,16 @@ def _notes(model: CellModel, options: Options, diameters: Sequence[float | None]
     return notes
 
 
-def _check_mixed_sizes(model: CellModel, diameter: float | None, volume: bool) -> None:
-    if diameter or volume or model.size_model is None:
-        raise InputError(
-            "--mixed-sizes estimates two diameters in a plane; it needs a model that estimates "
-            "them, such as a shipped one, and neither --diameter nor --3d"
-        )
+def _cells_and_nuclei(
+    model: CellModel, pixels: np.ndarray, stain: np.ndarray, z_step: float | None, options: Options
+) -> tuple[Found, Integer[np.ndarray, "*grid"], int]:
+    """The cells of a plane or a volume, the nuclei that the `stain` shows in them, and the number
+    of those that lie in no cell."""
+    reader = shipped("nuclei")
+    nuclei = find_cells(reader.normalise(stain, z_step), reader, Options()).labels
+    found = find_cells(model.normalise(pixels, z_step), model, options._replace(nuclei=nuclei))
+    found, numbered = with_nuclei(found, nuclei)
+    return found, numbered, int(nuclei.max()) - len(np.unique(nuclei[numbered > 0]))
 
 
 def predict(
@@ -73,6 +77,7 @@ def predict(
     *,
     diameter: float | None = None,
     channel: Choice | None = None,
+    nuclei: Channel | None = None,
     stack: bool = False,
     axes: str | None = None,
     group_channels: bool | str = False,
@@ -94,6 +99,8 @@ def predict(
             a learned one starts from that of its masks.
         channel: a number from 0 or a name, or a list of them. By default a learned model finds
             its own, by their names if it can, and `"cells"` reads all that differ, up to three.
+        nuclei: the channel that shows them. They are segmented by the nuclei model and guide the
+            grouping; `model` is for the whole cells, and by default `"cells"`.
         stack: see `jaxbind.io.read_image`, also for `axes`.
         group_channels: `image` is one of a field's files, or a list of them all, with a channel
             in each; see `jaxbind.segment_files`.
@@ -109,18 +116,28 @@ def predict(
     Raises:
         InputError: if the image or the model cannot be used.
     """
-    model = as_model(model)
-    check_options(model, diameter, channel, volume, z_step)
-    if mixed_sizes:
-        _check_mixed_sizes(model, diameter, volume)
+    model = as_model("cells" if model is None and nuclei is not None else model)
+    check_options(model, diameter, channel, volume, z_step, mixed_sizes)
+    if nuclei is not None and partition is not packed.partition:
+        raise InputError("the nuclei guide the CLM, so they cannot go with another partition")
     source = one_field(image, group_channels) if group_channels else image
     picture = read_for(model, source, channel, stack, axes)
     if volume:
         picture, z_step = as_volumes(picture, z_step, model.volume_parts().z_step)
     options = Options(diameter, mixed_sizes, partition, progress)
 
+    stain = None if nuclei is None else channel_of_nuclei(picture, nuclei).pixels
+    numbered, strays = None if nuclei is None else np.zeros(picture.shape, np.int32), []
+
     def cells_at(index: tuple[int, ...]) -> Found:
-        return find_cells(model.normalise(picture.pixels[index], z_step), model, options)
+        pixels = picture.pixels[index]
+        if stain is None or numbered is None:
+            return find_cells(model.normalise(pixels, z_step), model, options)
+        found, numbered[index], count = _cells_and_nuclei(
+            model, pixels, stain[index], z_step, options
+        )
+        strays.append(count)
+        return found
 
     leading = picture.shape[: -3 if volume else -2]
     labels, scores, diameters = np.zeros(picture.shape, np.int32), {}, []
@@ -139,7 +156,10 @@ def predict(
         table[index][: len(row)] = row
     used = [each for each in diameters if each is not None]
     typical = float(np.median(used)) if used else None
-    return Segmentation(labels, table, typical, tuple(_notes(model, options, diameters)))
+    notes = _notes(model, options, diameters)
+    if sum(strays):
+        notes.append(f"{sum(strays)} of the nuclei lie in no cell that was found, and are left out")
+    return Segmentation(labels, table, typical, tuple(notes), numbered)
 
 
 @functools.wraps(predict, assigned=())  # for its signature

@@ -135,7 +135,7 @@ def segment_files(
     given = "cells" if model is None and nuclei is not None else model
     name, model = model_name(given, "nuclei"), as_model(given)
     measuring = Options(ring, pixel_size, min_area, max_area, exclude_edge)
-    check_options(model, diameter, channel, volume, z_step)
+    check_options(model, diameter, channel, volume, z_step, mixed_sizes)
     check_axes(axes)
     annotations.check(corrections, volume)
     stack |= track and channel is None and nuclei is None  # a short movie is not channels
@@ -145,12 +145,12 @@ def segment_files(
     writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
     writers |= {"rois.geojson": io.write_geojson} if geojson else {}
 
-    predicting: dict[str, Any] = {
+    predicting = {
         "diameter": diameter,
         "volume": volume,
         "mixed_sizes": mixed_sizes,
+        "nuclei": nuclei,
     }
-    predicting |= {} if nuclei is None else {"nuclei": nuclei}
     corrections_of = functools.partial(annotations.files_of, folder=corrections)
 
     def work(job: Job) -> Made:

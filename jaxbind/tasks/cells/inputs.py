@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbind.errors import InputError
 from jaxbind.io import choices
-from jaxbind.io.choices import Choice
+from jaxbind.io.choices import Channel, Choice
 from jaxbind.io.images import (
     MOST_CHANNELS,
     Channels,
@@ -44,7 +44,13 @@ def check_options(
     channel: Choice | None,
     volume: bool = False,
     z_step: float | None = None,
+    mixed_sizes: bool = False,
 ) -> None:
+    if mixed_sizes and (diameter or volume or model.size_model is None):
+        raise InputError(
+            "--mixed-sizes estimates two diameters in a plane; it needs a model that estimates "
+            "them, such as a shipped one, and neither --diameter nor --3d"
+        )
     check_diameter(diameter)
     check_z_step(volume, z_step)
     if volume:
@@ -73,6 +79,16 @@ def read_for(
     if _reads_any_channels(model):
         return read_channels(source, channel, stack=stack, axes=axes)
     return as_channels(read_image(source, channel, default_channel=learned, stack=stack, axes=axes))
+
+
+def channel_of_nuclei(picture: Channels, nuclei: Channel) -> Channels:
+    """Among all channels of the image that these were taken from."""
+    whole = picture.whole or picture
+    count = whole.pixels.shape[-3]
+    if count == 1:
+        raise InputError("--nuclei names one of several channels, and this image has only one")
+    (index,) = choices.positions(nuclei, choices.naming(count, whole.names, whole.colour))
+    return dataclasses.replace(picture, pixels=whole.pixels[..., index : index + 1, :, :])
 
 
 def read_labelled_for(

@@ -15,7 +15,7 @@ from jaxbind.tasks.cells import tiling
 from jaxbind.tasks.cells.affinity.base import CellBasis, Rescaled, Shape
 from jaxbind.tasks.cells.diameter import adaptation, mixed
 from jaxbind.tasks.cells.diameter.estimate import two_diameters, typical_diameter
-from jaxbind.tasks.cells.instances import packed
+from jaxbind.tasks.cells.instances import packed, seeded
 from jaxbind.tasks.cells.instances.objects import find_objects
 from jaxbind.tasks.cells.instances.significance import significant
 from jaxbind.tasks.cells.model import CellModel, Segmenter
@@ -28,6 +28,7 @@ class Options(NamedTuple):
     mixed_sizes: bool = False
     partition: packed.Partition = packed.partition
     progress: bool = False
+    nuclei: Integer[np.ndarray, "*grid"] | None = None  # evidence for the grouping
 
 
 class Found(NamedTuple):
@@ -56,10 +57,15 @@ def _tile_by_tile(
     bucket: Shape | None = None,
 ) -> tiling.Cells:
     basis, coefficients, classifier = segmenter
+    nuclei = None if options.nuclei is None else basis.rescale_labels(options.nuclei, working.shape)
 
     def cells_in(window: tiling.Window) -> tiling.Cells:
         affinity = basis.tile_affinity(coefficients, working.read(window), bucket)
-        return find_objects(affinity, classifier, diameter, options.partition).cells(classifier)
+        if nuclei is None:
+            return find_objects(affinity, classifier, diameter, options.partition).cells(classifier)
+        partition = functools.partial(seeded.partition, nuclei[window])
+        objects = find_objects(affinity, classifier, diameter, partition)
+        return objects.cells(classifier, seeded.nucleated(nuclei[window], objects.labels))
 
     tiles = tiling.cover(working.shape, basis.tile, basis.margin)
     return tiling.stitch(working.shape, tiles, cells_in, options.progress)
@@ -69,7 +75,7 @@ def _at_diameter(image: Normalised, model: CellModel, options: Options, diameter
     segmenter = model.segmenter(len(image.shape))
     basis = segmenter.basis.for_prediction()
     segmenter = segmenter._replace(basis=basis)
-    if model.skips_empty and len(image.shape) == 2:
+    if model.skips_empty and len(image.shape) == 2 and options.nuclei is None:
         lines = empty.compact(functools.partial(basis.resized, image, diameter))
         working = Rescaled.of(lines.pixels)
         cells = lines.expanded(_tile_by_tile(segmenter, working, diameter, options, lines.bucket))
@@ -104,7 +110,23 @@ def find_cells(image: Normalised, model: CellModel, options: Options) -> Found:
         return Found(np.zeros(image.shape, np.int32), np.zeros(1), None)
     if image.live == tiling.WHOLE:
         return _in_live_part(image, model, options)
+    if options.nuclei is not None:
+        options = options._replace(nuclei=options.nuclei[image.live])
     found = _in_live_part(image.part(image.live), model, options)
     labels = np.zeros(image.shape, np.int32)
     labels[image.live] = found.labels
     return found._replace(labels=labels)
+
+
+def with_nuclei(
+    found: Found, nuclei: Integer[np.ndarray, "*grid"]
+) -> tuple[Found, Integer[np.ndarray, "*grid"]]:
+    """The cells, each grown to hold its nuclei whole; and the nuclei under their cells' numbers.
+    A nucleus that lies in no cell is left out."""
+    numbered = seeded.owners_of(nuclei, found.labels)[nuclei]
+    labels = np.where(numbered > 0, numbered, found.labels)
+    present = np.bincount(labels.ravel(), minlength=len(found.scores)) > 0
+    present[0] = True
+    numbers = np.cumsum(present, dtype=np.int32) - 1
+    found = found._replace(labels=numbers[labels], scores=found.scores[present])
+    return found, numbers[seeded.kept_apart(nuclei, numbered)]

@@ -25,12 +25,13 @@ class Objects(NamedTuple):
     def kept(self, classifier: Classifier) -> Bool[np.ndarray, " labels"]:
         return classifier.keeps(self.features, self.areas)
 
-    def cells(self, classifier: Classifier) -> Cells:
-        """Those that it takes for cells, under the same numbers and with their holes filled."""
-        labels, background = (
-            self.labels * self.kept(classifier)[self.labels],
-            self.background.copy(),
-        )
+    def cells(
+        self, classifier: Classifier, vouched: Bool[np.ndarray, " labels"] | None = None
+    ) -> Cells:
+        """Those that it takes for cells, or that other evidence has `vouched` for; under the same
+        numbers, and with their holes filled."""
+        kept = self.kept(classifier) if vouched is None else self.kept(classifier) | vouched
+        labels, background = self.labels * kept[self.labels], self.background.copy()
         _fill_holes(labels, background)
         return Cells(labels, background, classifier.scores(self.features))
 

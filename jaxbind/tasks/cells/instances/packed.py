@@ -16,6 +16,8 @@ from jaxbind.tasks.cells.affinity.volume_terms import shift_of
 from jaxbind.tasks.cells.instances.partition import SMALLEST, Layout, run_clm, split_and_merge
 
 Labels = Integer[np.ndarray, "*grid"]
+Bias = Float[np.ndarray, "n layers"] | None  # an outside support, for each pixel of a graph
+Links = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # see `contraction.owners`
 Partition = Callable[[AffinityGraph], Labels]
 
 _CUBE = 24  # voxels; a group too large for one run is cut into such cubes, which the merge joins
@@ -23,18 +25,19 @@ _RUN = _CUBE**3  # voxels in a run of the CLM
 
 
 @kept_jit
-def _run_stencil(weights: Array, piece: Array) -> Array:
+def _run_stencil(weights: Array, piece: Array, bias: Array | None) -> Array:
     stencil = Stencil(within_pieces(weights, piece), OFFSETS)
-    return run_clm(stencil, piece.ravel() > 0).reshape(piece.shape)
+    return run_clm(stencil, piece.ravel() > 0, bias=bias).reshape(piece.shape)
 
 
-def _layers_in_plane(graph: AffinityGraph, groups: Labels) -> Labels:
+def _layers_in_plane(graph: AffinityGraph, groups: Labels, bias: Bias) -> Labels:
     layers, places = np.zeros_like(groups), graph.places()
 
     def run(square: Pack) -> None:
         square = square.trimmed()
-        weights = graph.weights.take(places[square.source], 1)
-        chosen = np.asarray(_run_stencil(weights, square.piece))
+        members = places[square.source]
+        own = None if bias is None else bias[members.ravel()]
+        chosen = np.asarray(_run_stencil(graph.weights.take(members, 1), square.piece, own))
         layers.flat[square.source[square.core]] = chosen[square.core]
 
     _threads.run(run, pack(groups))
@@ -42,10 +45,12 @@ def _layers_in_plane(graph: AffinityGraph, groups: Labels) -> Labels:
 
 
 @kept_jit
-def _run_sparse(others: ArrayLike, weights: ArrayLike, present: ArrayLike) -> Array:
+def _run_sparse(
+    others: ArrayLike, weights: ArrayLike, present: ArrayLike, bias: Array | None
+) -> Array:
     own = jnp.broadcast_to(jnp.arange(_RUN), np.shape(others))
     ends = jnp.stack([own.ravel(), jnp.ravel(others)])
-    return run_clm(Sparse(ends, jnp.ravel(weights), _RUN), jnp.asarray(present))
+    return run_clm(Sparse(ends, jnp.ravel(weights), _RUN), jnp.asarray(present), bias=bias)
 
 
 def _pieces(groups: Labels) -> Labels:
@@ -68,7 +73,7 @@ def _runs(piece: Integer[np.ndarray, " n"]) -> Iterator[Integer[np.ndarray, " me
         start = stop
 
 
-def _layers_in_volume(graph: AffinityGraph, groups: Labels) -> Labels:
+def _layers_in_volume(graph: AffinityGraph, groups: Labels, bias: Bias) -> Labels:
     pieces, layers = _pieces(groups), np.zeros_like(groups)
     piece = pieces.ravel()[graph.pixels]
     linked = graph.neighbours(pieces) == piece
@@ -83,6 +88,7 @@ def _layers_in_volume(graph: AffinityGraph, groups: Labels) -> Labels:
             np.pad(np.where(linked[:, members], neighbours, -1), spare, constant_values=-1),
             np.pad(graph.weights[:, members], spare),
             np.arange(_RUN) < len(members),
+            None if bias is None else np.pad(bias[members], spare[::-1]),
         )
         layers.flat[voxels] = np.asarray(chosen)[: len(members)]
 
@@ -93,8 +99,8 @@ def _layers_in_volume(graph: AffinityGraph, groups: Labels) -> Labels:
 class Packed(Layout):
     """A plane's groups run as stencils on small squares, and a volume's as sparse graphs."""
 
-    def __init__(self, graph: AffinityGraph):
-        self.graph, self.components = graph, graph.components
+    def __init__(self, graph: AffinityGraph, bias: Bias = None):
+        self.graph, self.components, self._bias = graph, graph.components, bias
 
     def repulsion(self, groups: Labels) -> Float[np.ndarray, " labels"]:
         graph = self.graph
@@ -104,19 +110,23 @@ class Packed(Layout):
         return np.bincount(own, -within.sum(0), minlength=1)
 
     def layers(self, groups: Labels) -> Labels:
-        return (_layers_in_plane if groups.ndim == 2 else _layers_in_volume)(self.graph, groups)
+        run = _layers_in_plane if groups.ndim == 2 else _layers_in_volume
+        return run(self.graph, groups, self._bias)
 
     def connected(self, labels: Labels) -> Labels:
         return components(labels)
 
-    def merged(self, groups: Labels) -> Labels:
+    def links(self, groups: Labels) -> Links:
+        """The edges between groups: their ends, their weights, and whether the ends touch."""
         graph = self.graph
         own, others = groups.ravel()[graph.pixels], graph.neighbours(groups)
         offset, pixel = np.nonzero((others != own) & (graph.weights != 0))
-        areas = np.bincount(own, minlength=groups.max() + 1)
-        links = own[pixel], others[offset, pixel], graph.weights[offset, pixel]
         touching = np.abs(graph.offsets).sum(1) == 1
-        return contraction.owners(*links, touching[offset], areas, SMALLEST)[groups]
+        return own[pixel], others[offset, pixel], graph.weights[offset, pixel], touching[offset]
+
+    def merged(self, groups: Labels) -> Labels:
+        areas = np.bincount(groups.ravel()[self.graph.pixels], minlength=groups.max() + 1)
+        return contraction.owners(*self.links(groups), areas, SMALLEST)[groups]
 
 
 def partition(graph: AffinityGraph, merge: bool = True) -> Labels:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbind.dynamics import clm
 from jaxbind.interactions import Interaction
@@ -25,14 +25,17 @@ Labels = np.ndarray | Array  # on the grid; 0 is the background
 
 
 def run_clm(
-    interaction: Interaction, present: Bool[Array, " n"], key: PRNGKeyArray | None = None
+    interaction: Interaction,
+    present: Bool[Array, " n"],
+    key: PRNGKeyArray | None = None,
+    bias: Float[Array, "n layers"] | None = None,
 ) -> Int[Array, " n"]:
     """Each feature's layer after a short run. Each column anneals on its own scale, as small and
     large components share a run."""
     annealing = clm.Annealing(start=0.4, share=0.85, scale=interaction.magnitude())
     solver = clm.Projected(steps=_STEPS, annealing=annealing, momentum=0.9)
     key, strengths = jax.random.key(0) if key is None else key, jnp.where(present, 1.0, 0.0)
-    return clm.solve(interaction, LAYERS, key, strengths=strengths, solver=solver).labels
+    return clm.solve(interaction, LAYERS, key, strengths=strengths, solver=solver, bias=bias).labels
 
 
 class Layout(abc.ABC):
