@@ -16,6 +16,7 @@ from jaxbind.viewer.results import Listed, Result, list_results
 from jaxbind.viewer.worker import Worker
 
 _SHOWN = Qt.ItemDataRole.DisplayRole
+_RINGS_ACROSS = 6  # of the view, when it moves to a cell
 _CONTENTS = "data", "graph", "scale", "contour", "contrast_limits_range", "contrast_limits"
 
 
@@ -178,14 +179,16 @@ class Browser(qt.QWidget):
         assert self.result is not None
         ring, centre, table = self._layers[-1], self.result.centre_of(row), self.result.table
         ring.data = [[*np.round(centre[:-2]), *centre[-2:]]]
-        ring.size = 1.5 * table["major_axis_px"][row] if "major_axis_px" in table else 30
+        ring.size = 1.5 * max(table["major_axis_px"][row], 4) if "major_axis_px" in table else 30
         ring.selected_data = set()
         return ring.data[0] * ring.scale
 
     def _look_at(self, row: int) -> None:
         place = self._mark(row)
         self._viewer.dims.set_point(range(-len(place), 0), place)
-        self._viewer.scene.camera.center = place[-self._viewer.dims.ndisplay :]
+        camera, span = self._viewer.scene.camera, _RINGS_ACROSS * self._layers[-1].size[0]
+        camera.zoom = max(camera.zoom, min(self._viewer.canvas.size) / span)
+        camera.center = place[-self._viewer.dims.ndisplay :]
 
     def _pressed(self, viewer: Any, event: Any) -> Iterator[None]:
         """A drag pans, and chooses nothing."""
