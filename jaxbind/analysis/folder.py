@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import tifffile
 
 from jaxbind.analysis import plates
@@ -23,6 +24,7 @@ from jaxbind.io.files import PathLike, about, explaining
 from jaxbind.io.images import Channels, all_channels
 
 _LABELS = "_labels.tif"
+_ALWAYS = "label", "centre_y_px", "centre_x_px"  # among the columns of a table of cells
 _OPTIONAL = "nuclei.tif", "frames.csv", "tracked.tif", "tracks.csv"
 
 
@@ -67,7 +69,13 @@ class Field:
         if not (path := self.path("cells.csv")):
             return {}
         with about(path), explaining("a table of cells"):
-            return tables.read_columns(path, wanted)
+            columns = tables.read_columns(path, f"{wanted}|{'|'.join(_ALWAYS)}")
+            if not all(title in columns and np.isfinite(columns[title]).all() for title in _ALWAYS):
+                raise InputError(
+                    f"needs the columns {', '.join(_ALWAYS)}, with a number in each row; if a "
+                    "spreadsheet saved it, save it with commas and its titles as the first row"
+                )
+            return columns
 
     def _source(self) -> tuple[list[Path], str]:
         """The files that it came from, and its scene in them."""
@@ -159,7 +167,8 @@ def read_fields(folder: PathLike) -> list[Field]:
     if not folder.is_dir():
         raise InputError(f"{folder}: {'is a file, not a' if folder.exists() else 'no such'} folder")
     counts = batch_path(folder, "counts.csv")
-    rows = (tables.read_rows(counts) if counts.exists() else []) or _found(folder)
+    listed = tables.read_rows(counts) if counts.exists() else []
+    rows = [row for row in listed if row.get("labels") or row.get("error")] or _found(folder)
     if not rows:
         raise InputError(f"{folder}: holds no results of jaxbind segment or jaxbind measure")
     return _listed(folder, rows)

@@ -70,7 +70,7 @@ def _reader(path: Path) -> Iterator[tuple[list[str], Iterator[list[str]]]]:
     """A table's titles, and its rows."""
     with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
         rows = csv.reader(file)
-        yield next(rows, []), filter(None, rows)
+        yield next(rows, []), (row for row in rows if any(map(str.strip, row)))
 
 
 def _titles(path: Path) -> list[str]:
