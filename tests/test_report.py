@@ -83,6 +83,16 @@ def test_fields_are_judged_against_their_own_batch():
     assert flags("largest_area", [5000]) == ["large-object"]
 
 
+def test_large_blurred_cells_are_flagged_in_a_batch_whose_focus_drifts():
+    labels = synthetic.cell_shapes(0, (320, 320), diameter=70, density=0.4)
+    fields = []
+    for blur in *np.linspace(1, 3.5, 9), 8:
+        image = ndimage.gaussian_filter(100.0 * (labels > 0), blur)
+        image += np.random.default_rng(0).normal(0, 1, image.shape)
+        fields.append(quality.assess(image, image[None], labels, np.bincount(labels.ravel())[1:]))
+    assert quality.flag(fields) == [[]] * 9 + [["defocused"]]
+
+
 def test_the_report_is_made_again_from_the_results_alone(results, tmp_path):
     copy = Path(shutil.copytree(results, tmp_path / "out"))
     (copy / "report.html").write_text("my notes")

@@ -13,6 +13,8 @@ from jaxbind.analysis.background import Plane, Region, find_fill, median, sample
 _SAMPLE = 2**15  # pixels
 _LINES = 128  # rows, and columns, along which the focus is measured
 _FAR = 12  # px; the lag that stands for coarse structure
+_SMOOTH = (3**2 - 1) / (_FAR**2 - 1)  # the fine share of an image that is blurred without limit
+_LEAST_FOCUS = 0.01  # of a batch; below it the fields differ mostly by noise
 _BLOCKS = 8  # a side, for the background's evenness
 _FEWEST_FIELDS = 3  # that can be compared with each other
 _NUCLEI_CORRELATION = 0.65
@@ -38,7 +40,7 @@ class Quality(NamedTuple):
         cells: how many were found; in a stack, in the fullest plane or volume.
         typical_area: the median cell's, in pixels or voxels.
         largest_area: likewise.
-        focus: the share of the image's structure that is fine. It falls with blur.
+        focus: the share of the image's structure that is fine. Blur takes it to 0.
         saturation: the share of the cells' pixels at the highest value, in the worst channel.
         contrast: between the cells and the background.
         unevenness: of the background, as a share of the contrast.
@@ -63,7 +65,7 @@ def of_areas(areas: Real[np.ndarray, " cells"]) -> Quality:
 
 def _focus(plane: Plane, fill: Sequence[float]) -> float:
     """From the mean squared difference D(k) between pixels k apart, in which white noise is the
-    same at every k: (D(3) - D(1)) / (D(12) - D(1))."""
+    same at every k: (D(3) - D(1)) / (D(12) - D(1)), less what it is if D grows as k²."""
     if min(plane.shape) < 2 * _FAR:
         return math.nan
     squares = np.zeros(3)
@@ -75,7 +77,9 @@ def _focus(plane: Plane, fill: Sequence[float]) -> float:
         steps[:, np.isnan(steps.sum(0))] = 0
         squares += np.einsum("kyx,kyx->k", steps, steps)
     noise, fine, coarse = squares.tolist()
-    return max(fine - noise, 0) / (coarse - noise) if coarse > 1.05 * noise else math.nan
+    if not coarse > 1.05 * noise:
+        return math.nan
+    return max((fine - noise) / (coarse - noise) - _SMOOTH, 0)
 
 
 def _saturation(channel: Plane, cells: Region) -> float:
@@ -164,6 +168,12 @@ def _usual(values: np.ndarray) -> float:
     return median(known) if len(known) >= _FEWEST_FIELDS else math.nan
 
 
+def _defocused(focus: np.ndarray) -> Bool[np.ndarray, " fields"]:
+    """Where the focus drifts over a batch, no field is unusual for it; the worst still count."""
+    usual = _usual(focus)
+    return (_below(focus, 1.4) | (focus < usual / 2.5)) & (usual > _LEAST_FOCUS)
+
+
 def look_like_nuclei(fields: Sequence[Quality]) -> bool:
     """Whether most fields' cells are their bright parts, and all of those. True if not known."""
     known = [each.correlation for each in fields if math.isfinite(each.correlation)]
@@ -174,7 +184,7 @@ def flag(fields: Sequence[Quality | None]) -> list[list[str]]:
     """The words of `FLAGS` that apply to each field. None stands for one that failed."""
     rows = np.array([each or Quality() for each in fields], float)
     cells, typical, largest, focus, saturation, contrast, unevenness, _ = rows.T
-    is_defocused = _below(focus, 1.25)  # its haze also makes the background patchy
+    is_defocused = _defocused(focus)  # its haze also makes the background patchy
     is_large = _above(largest, 2) & (largest > 4 * _usual(typical))
     found = {
         "failed": np.array([each is None for each in fields]),
