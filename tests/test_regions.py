@@ -59,7 +59,7 @@ def test_cellposes_points_are_the_outermost_pixels(tmp_path):
     roi = ImagejRoi.frompoints(ring)
     with pytest.warns(InputWarning, match="pixels' centres"):
         assert (filled(tmp_path / "a.zip", roi, shape=(5, 7)) == expected).all()
-    roi.options = ROI_OPTIONS.NONE  # as drawn in ImageJ
+    roi.options = ROI_OPTIONS(0)  # as drawn in ImageJ
     assert filled(tmp_path / "a.zip", roi, shape=(5, 7)).sum() < expected.sum()
 
 
