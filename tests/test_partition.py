@@ -61,6 +61,25 @@ def test_cells_across_seams_are_whole_and_counted_once():
     assert (scores[labels] == CROWD)[labels > 0].all()
 
 
+@pytest.mark.parametrize("depth", [(), (3,)])
+def test_cells_far_longer_than_the_margin_are_joined_and_their_neighbours_kept_apart(depth):
+    truth = np.zeros((150, 200), int)
+    truth[5:145, 4:10] = truth[139:145, 4:120] = truth[20:145, 114:120] = 1  # a U, through 8 tiles
+    truth[5:139, 10:16] = 2  # beside it all along
+    truth[48:54, 20:110] = 3  # on a seam
+    truth[54:60, 20:70], truth[54:60, 70:110] = 4, 5  # end to end
+    for step in range(70):
+        truth[10 + 2 * step - 8 : 10 + 2 * step, 124 + step : 130 + step] = 6
+    truth = np.broadcast_to(truth, (*depth, *truth.shape))
+
+    def cells_in(window):
+        labels = measure.label(truth[window])
+        return tiling.Cells(labels, np.where(labels > 0, -1.0, 1.0), np.ones(labels.max() + 1))
+
+    labels, _, scores = tiling.stitch(truth.shape, tiling.cover(truth.shape, 60, 8), cells_in)
+    assert len(np.unique(labels * 10 + truth)) == len(scores) == labels.max() + 1 == 7
+
+
 def test_filters_equal_scipys():
     image = np.random.default_rng(0).random((30, 40), np.float32)
     blurred = ndimage.gaussian_filter(image, 2.0)

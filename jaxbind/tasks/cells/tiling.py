@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 from tqdm import tqdm
 
-Window = tuple[slice, ...]
+from jaxbind.tasks.cells import seams
+
+Window = seams.Window
 WHOLE: Window = slice(None), slice(None)
 _SIDES = (128, 192, 256, 320, 384, 512, 640)
 LARGEST = _SIDES[-1]
@@ -33,10 +35,12 @@ class Cells(NamedTuple):
     scores: Float[np.ndarray, " labels"]  # by label
 
 
-def cover(shape: Sequence[int], side: int = LARGEST, margin: int = MARGIN) -> list[Tile]:
+def cover(
+    shape: Sequence[int], side: int | Sequence[int] = LARGEST, margin: int | Sequence[int] = MARGIN
+) -> list[Tile]:
     """Windows of at most `side` whose cores cover the image once, `margin` from any cut."""
 
-    def along(length: int) -> Iterator[tuple[slice, slice]]:
+    def along(length: int, side: int, margin: int) -> Iterator[tuple[slice, slice]]:
         start = core = 0
         while core < length:
             stop = min(start + side, length)
@@ -44,7 +48,9 @@ def cover(shape: Sequence[int], side: int = LARGEST, margin: int = MARGIN) -> li
             yield slice(start, stop), slice(core - start, end - start)
             start, core = end - margin, end
 
-    return [Tile(*zip(*axes, strict=True)) for axes in itertools.product(*map(along, shape))]
+    sizes = (np.broadcast_to(each, len(shape)).tolist() for each in (side, margin))
+    every = itertools.product(*map(along, shape, *sizes))
+    return [Tile(*zip(*axes, strict=True)) for axes in every]
 
 
 def even_cover(shape: Sequence[int], sides: int | Sequence[int]) -> list[Window]:
@@ -84,18 +90,36 @@ def stitch(
     cells_in: Callable[[Window], Cells],
     progress: bool = False,
 ) -> Cells:
-    """The cells of all tiles, numbered from 1. A cell is taken whole from the first tile whose
-    core it reaches into by a fifth, so none is cut at a seam or counted twice."""
-    labels, background = np.zeros(shape, np.int32), np.ones(shape, np.float32)
-    scores, quiet = [0.0], None if progress and len(tiles) > 1 else True
-    for window, core in tqdm(tiles, "tiles", leave=False, delay=2, disable=quiet):
-        found = cells_in(window)
-        areas = np.bincount(found.labels.ravel())
-        in_core = np.bincount(found.labels[core].ravel(), minlength=len(areas))
-        taken = np.bincount(found.labels[labels[window] > 0], minlength=len(areas))
-        keep = (in_core >= 0.2 * areas) & (2 * taken < areas) & (np.arange(len(areas)) > 0)
-        new = keep[found.labels] & (labels[window] == 0)
-        labels[window][new] = (len(scores) - 1 + np.cumsum(keep))[found.labels[new]]
-        background[window][core] = found.background[core]
-        scores.extend(found.scores[np.flatnonzero(keep)])
-    return Cells(labels, background, np.array(scores))
+    """The cells of all tiles, numbered from 1. None is cut at a seam or counted twice."""
+    background, bounds = np.ones(shape, np.float32), seams.bounds_of([t.window for t in tiles])
+    found, scores, pieces, overlaps = [], [], [], {}
+    quiet = None if progress and len(tiles) > 1 else True
+    for at, (window, core) in enumerate(tqdm(tiles, "tiles", leave=False, delay=2, disable=quiet)):
+        cells = cells_in(window)
+        background[window][core] = cells.background[core]
+        if len(tiles) == 1:
+            return _alone(cells, background)
+        found.append(cells.labels.astype(np.min_scalar_type(cells.labels.max())))
+        pieces.append(seams.pieces_of(cells.labels, window, core, shape))
+        scores.append(cells.scores[: len(pieces[at].areas)])
+        for before in seams.meeting(bounds[:at], window):
+            other = tiles[before].window
+            parts = (
+                found[before][seams.shared(other, window)],
+                found[at][seams.shared(window, other)],
+            )
+            overlaps[before, at] = seams.overlaps_of(*parts)
+
+    labels, numbers = np.zeros(shape, np.int32), seams.join(pieces, overlaps)
+    for tile, own, number in zip(tiles, found, numbers, strict=True):
+        seams.paint(labels[tile.window], number[own])
+    _, firsts = np.unique(np.concatenate(numbers), return_index=True)
+    return Cells(labels, background, np.append(0.0, np.concatenate(scores)[firsts[1:]]))
+
+
+def _alone(cells: Cells, background: Float[np.ndarray, "*grid"]) -> Cells:
+    """A tile that is the whole image has no seams."""
+    present = np.bincount(cells.labels.ravel()) > 0
+    present[0] = False
+    labels = np.cumsum(present, dtype=np.int32)[cells.labels]
+    return Cells(labels, background, np.append(0.0, cells.scores[np.flatnonzero(present)]))
