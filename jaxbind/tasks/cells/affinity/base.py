@@ -72,6 +72,8 @@ class CellBasis(eqx.Module):
         return 1.0 if self.general else 0.6 / typical_brightness(working[0], noise)
 
     def gain_of(self, plane: Normalised, diameter: float) -> np.float32:
+        if plane.gain is not None:
+            return np.float32(plane.gain)
         zoom = self.diameter / diameter
         working = resize(plane.pixels, working_shape(plane.shape, zoom))
         return np.float32(self.gain(working, plane.noise[0] * zoom))
@@ -80,7 +82,7 @@ class CellBasis(eqx.Module):
         """The plane at the working scale, given its cells' diameter; or `finer` than that."""
         zoom = self.diameter / diameter
         working = resize(plane.pixels, working_shape(plane.shape, zoom * finer))
-        if finer != 1:
+        if finer != 1 or plane.gain is not None:
             return working * self.gain_of(plane, diameter)
         return working * np.float32(self.gain(working, plane.noise[0] * zoom))
 

@@ -31,7 +31,6 @@ from jaxbind.tasks.cells.affinity.views import Views, encode_views
 from jaxbind.tasks.cells.encoders.base import FeatureNetwork
 from jaxbind.tasks.cells.preprocess import voxels
 from jaxbind.tasks.cells.preprocess.normalise import Normalised
-from jaxbind.tasks.cells.preprocess.scaling import resize, working_shape
 from jaxbind.tasks.cells.preprocess.stretch import apparent_stretch
 
 _SAMPLE = 2 * terms.CHUNK  # conditions of one kind that are drawn from a block
@@ -65,11 +64,16 @@ class VolumeBasis(CellBasis):
         stretch = self.stretch or apparent_stretch(image, diameter)
         return voxels.grid_shape(image.shape, diameter, diameter * stretch / image.z_step)
 
+    def gain_of(self, plane: Normalised, diameter: float) -> np.float32:
+        """Of a volume, that of its typical planes."""
+        if plane.gain is not None:
+            return np.float32(plane.gain)
+        gains = [self.planes.gain_of(each, diameter) for each in plane.typical_planes()]
+        return np.float32(np.median(gains))
+
     def rescale(self, image: Normalised, diameter: float) -> Rescaled:
         """Its tiles are `voxels.FINER` times finer than the grid."""
-        zoom, grid = self.planes.diameter / diameter, self.grid(image, diameter)
-        planes = (resize(p.pixels, working_shape(p.shape, zoom)) for p in image.typical_planes())
-        gain = np.float32(np.median([self.planes.gain(p, image.noise[0] * zoom) for p in planes]))
+        grid, gain = self.grid(image, diameter), self.gain_of(image, diameter)
         return Rescaled(grid, lambda window: voxels.block_of(image, grid, window) * gain)
 
     def rescale_labels(self, labels: Mask, grid: Shape) -> Mask:

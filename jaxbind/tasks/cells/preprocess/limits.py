@@ -8,8 +8,6 @@ dimmed only as far as both its range is narrower, and its peak higher, than any 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxbind.tasks.cells.preprocess.brightness import peak_from
 from jaxbind.tasks.cells.preprocess.normalise import Normalised
 
@@ -38,8 +36,4 @@ def within(plane: Normalised, limits: Sequence[Limit]) -> Normalised:
         max(1.0, min(limit.span / own.span, own.peak / limit.peak)) if own.span else 1.0
         for own, limit in zip(_own(plane), limits, strict=True)
     ]
-    return plane._replace(
-        pixels=plane.pixels / np.array(excess, np.float32)[:, None, None],
-        noise=tuple(np.divide(plane.noise, excess).tolist()),
-        spans=tuple(np.multiply(plane.spans, excess).tolist()),
-    )
+    return plane.dimmed(excess)

@@ -1,6 +1,6 @@
 """Repair an image or a volume, and bring its brightness to the range that a basis expects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +30,23 @@ class Normalised(NamedTuple):
     live: Window = WHOLE  # beyond it is only constant fill
     spans: tuple[float, ...] = ()  # of each channel: the camera's counts that became 1
     z_step: float = 1.0  # px between a volume's planes
+    gain: float | None = None  # the basis's, if a sample of a larger image has set it
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.pixels.shape[1:]
 
     def part(self, window: Window) -> "Normalised":
-        return Normalised(self.pixels[:, *window], self.noise, self.blank, z_step=self.z_step)
+        return self._replace(pixels=self.pixels[:, *window], live=WHOLE, spans=())
+
+    def dimmed(self, factors: Sequence[float]) -> "Normalised":
+        """With each channel's span so many times wider."""
+        divisors = np.array(factors, np.float32).reshape(-1, *[1] * len(self.shape))
+        return self._replace(
+            pixels=self.pixels / divisors,
+            noise=tuple(np.divide(self.noise, factors).tolist()),
+            spans=tuple(np.multiply(self.spans, factors).tolist()),
+        )
 
     def typical_planes(self) -> list["Normalised"]:
         """A plane itself; of a volume, planes with much light, from all depths that have it."""
@@ -80,12 +90,12 @@ def _varies(plane: Real[np.ndarray, "h w"]) -> bool:
 
 def _normalise_stack(
     planes: Real[np.ndarray, "d h w"], normalisation: Normalisation, inverted: bool, out: np.ndarray
-) -> tuple[float, bool]:
-    """Write one channel into `out`; return its noise, and whether it holds nothing else."""
+) -> tuple[float, bool, float]:
+    """Write one channel into `out`; return its noise, whether that is all, and its span."""
     step = -(-max(planes.shape[1:]) // _SAMPLE_SIDE)
     measured = [depth for depth, plane in enumerate(planes) if _varies(plane)]
     if not measured:
-        return 0.0, True
+        return 0.0, True, 0.0
     sampled = np.unique(np.take(measured, np.arange(_SAMPLED) * len(measured) // _SAMPLED))
     repaired = {depth: repair(planes[depth], inverted) for depth in sampled}
     sign, offset = -1 if inverted else 1, repaired[sampled[0]].offset
@@ -104,7 +114,7 @@ def _normalise_stack(
         out[depth] = image.clip(-_BRIGHTEST, _BRIGHTEST)
         blank = blank and is_blank(image, noise)
         noises.append(noise)
-    return float(np.median(noises)), blank
+    return float(np.median(noises)), blank, span
 
 
 def normalise_volume(
@@ -117,8 +127,8 @@ def normalise_volume(
     channels = planes.swapaxes(0, 1)
     voxels = np.zeros(channels.shape, np.float16)
     pairs = zip(channels, voxels, strict=True)
-    noises, blanks = zip(
+    noises, blanks, spans = zip(
         *(_normalise_stack(stack, normalisation, inverted, out) for stack, out in pairs),
         strict=True,
     )
-    return Normalised(voxels, noises, all(blanks), z_step=z_step)
+    return Normalised(voxels, noises, all(blanks), spans=spans, z_step=z_step)
