@@ -4,18 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind.cli.shared import command, say
+from jaxbind.cli.shared import command, run_batch, say
 
 _READING = "--channel", "--axes", "--3d", "--z-step"
 _IMAGES = "that the labels were made from, so that brightness counts too; a file or a folder"
 
 
-def _track(out: Path, **options: Any) -> int:
-    outcomes = jaxbind.track_files(out=out, progress=True, report=say, **options)
-    failed = sum(outcome.error is not None for outcome in outcomes)
-    if failed < len(outcomes):
-        say(f"{len(outcomes) - failed} of {len(outcomes)} tracked; results are in {out}")
-    return int(failed > 0)
+def _track(**options: Any) -> int:
+    return run_batch(jaxbind.track_files, **options)
 
 
 def _learn_tracks(out: Path, **options: Any) -> int:

@@ -16,6 +16,7 @@ from jaxbind.io.earlier import identity
 from jaxbind.io.files import PathLike, about, together
 from jaxbind.io.images import Channels
 from jaxbind.tasks.batch import Inputs, Outcome, Report, as_list, cause
+from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 from jaxbind.tasks.tracking import exports
 from jaxbind.tasks.tracking.api import check_gap, track, track_movie
 from jaxbind.tasks.tracking.inputs import find_movies, images_for
@@ -51,6 +52,8 @@ def track_segmented(
     """Track labels just made from `image`, write the files of `ENDINGS`, and count the tracks."""
     check_time_lapse(image.axes, volume)
     like = dataclasses.replace(image, axes="TZYX" if volume else "TYX")
+    if volume:
+        like, z_step = as_volumes(like, z_step, 1.0)
     movie, model = held("the labels", labels, like, z_step), Model.load()
     tracks = track_movie(movie, held("the image", image.pixels[..., 0, :, :], like), model)
     _write(paths, tracks, note, {"model": model.checksum})
@@ -75,9 +78,8 @@ def _check_replaceable(
             continue
         if identity(path) in inputs:
             raise InputError(f"its result would overwrite the input {path}; choose another --out")
-        as_written = path.is_file() and record.get("files", {}).get(ending) == origins.digest_of(
-            path
-        )
+        digest = record.get("files", {}).get(ending)
+        as_written = path.is_file() and origins.digest_of(path) == digest
         if results.is_foreign(path) and not as_written:
             raise InputError(
                 f"its result would overwrite {path}, which jaxbind did not write, or not as it "
@@ -124,7 +126,7 @@ def track_files(
     check_gap(gap)
     check_axes(axes)
     if geff:
-        library("zarr", "GEFF")
+        library("geff", "GEFF")
     model, out = as_model(model), Path(out)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out must be a folder")

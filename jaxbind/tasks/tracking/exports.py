@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from jaxbind.errors import InputError
 from jaxbind.io import results
 from jaxbind.io.decoders.contents import library
-from jaxbind.io.files import MARK, reading, writing
+from jaxbind.io.files import MARK, PathLike, reading, writing
 from jaxbind.tasks.tracking.lineage import PerCell, number_tracks, write_lineage
 from jaxbind.tasks.tracking.tracks import Tracks
 
@@ -65,61 +66,57 @@ def read_layer(path: Path) -> tuple[Float[np.ndarray, "cells columns"], dict[int
     return rows[:, 1:], {track: [parent] for parent, track in daughters}
 
 
-def write_ctc(folder: Path, tracks: Tracks) -> None:
-    """The Cell Tracking Challenge's layout: `mask000.tif` and so on, and `res_track.txt`.
+def write_ctc(folder: PathLike, tracks: Tracks) -> None:
+    """Write the Cell Tracking Challenge's layout: `mask000.tif` and so on, and `res_track.txt`.
 
     It allows no gap within a track, so after one a cell has a new number, with the old as parent.
     """
-    numbers, lineage = number_tracks(tracks.cells.time, tracks.predecessor, gaps=False)
-    like = dataclasses.replace(
-        tracks.movie.like, axes=tracks.movie.like.axes[1:], frame_interval=None
-    )
-    digits = max(3, len(str(tracks.movie.shape[0] - 1)))
+    folder, movie = Path(folder), tracks.movie
     earlier = list(folder.glob("mask*.tif"))
-    if not all(map(results.is_ours, earlier)) or (not earlier and (folder / _CTC_TABLE).exists()):
-        raise InputError(
-            f"{folder}: holds results that jaxbind did not write; choose another --out"
-        )
-    for path in earlier:
-        path.unlink()
+    lone_table = not earlier and (folder / _CTC_TABLE).exists()
+    if lone_table or not all(map(results.is_ours, earlier)):
+        raise InputError(f"{folder}: holds results that jaxbind did not write; move them")
+    for path in [folder / _CTC_TABLE, *earlier]:
+        path.unlink(missing_ok=True)
+    numbers, lineage = number_tracks(tracks.cells.time, tracks.predecessor, gaps=False)
+    like = dataclasses.replace(movie.like, axes=movie.like.axes[1:], frame_interval=None)
+    digits = max(3, len(str(movie.shape[0] - 1)))
     for time, frame in enumerate(tracks.frames(_narrow(numbers))):
-        results.write_labels(folder / f"mask{time:0{digits}}.tif", frame, like)
+        results.write_labels(folder / f"mask{time:0{digits}}.tif", frame, like, z_step=movie.z_step)
     write_lineage(folder / _CTC_TABLE, lineage)
 
 
 def write_geff(folder: Path, tracks: Tracks, labels: str) -> None:
-    """The graph of cells in the Graph Exchange File Format, a layout of Zarr arrays.
+    """The graph of cells in the Graph Exchange File Format. Times are frames, and places pixels.
 
-    `labels` is the name of the tracked movie beside it. Times are frames, and places are pixels.
+    `labels` is the name of the tracked movie beside it.
     """
-    cells, axes = tracks.cells, tracks.movie.like.axes.lower()
-    properties = dict(zip(axes, [cells.time, *cells.centre.T], strict=True)) | {
-        "track": tracks.track
-    }
-    linked = np.flatnonzero(tracks.predecessor >= 0)
-    arrays = {
-        "nodes/ids": np.arange(len(cells.time), dtype=np.uint64),
-        "edges/ids": np.c_[tracks.predecessor[linked], linked].astype(np.uint64),
-    } | {f"nodes/props/{name}/values": values for name, values in properties.items()}
-    metadata = {
-        "geff_version": "1.3",
-        "directed": True,
-        "axes": [{"name": "t", "type": "time", "unit": "frame"}]
-        + [{"name": axis, "type": "space", "unit": "pixel"} for axis in axes[1:]],
-        "node_props_metadata": {
-            name: {"identifier": name, "dtype": values.dtype.name}
-            for name, values in properties.items()
-        },
-        "edge_props_metadata": {},
-        "track_node_props": {"tracklet": "track"},
-        "related_objects": [{"type": "labels", "path": f"../{labels}", "node_prop": "track"}],
-        "extra": {"about": MARK},
-    }
-    attributes = folder / ".zattrs"
+    geff, attributes = library("geff", "GEFF"), folder / ".zattrs"
     if folder.exists() and not (attributes.is_file() and MARK.encode() in attributes.read_bytes()):
-        raise InputError(f"{folder}: exists, and jaxbind did not write it; choose another --out")
-    group = library("zarr", "GEFF").open_group(folder, mode="w", zarr_format=2)
-    group.attrs["geff"] = metadata
-    group.create_group("edges/props")
-    for name, values in arrays.items():
-        group.create_array(name, data=np.ascontiguousarray(values))
+        raise InputError(f"{folder}: exists, and jaxbind did not write it; move it")
+    cells, axes = tracks.cells, tracks.movie.like.axes.lower()
+    columns = dict(zip([*axes, "track"], [cells.time, *cells.centre.T, tracks.track], strict=True))
+    linked = np.flatnonzero(tracks.predecessor >= 0)
+    metadata = geff.GeffMetadata(
+        directed=True,
+        axes=[{"name": "t", "type": "time", "unit": "frame"}]
+        + [{"name": axis, "type": "space", "unit": "pixel"} for axis in axes[1:]],
+        node_props_metadata={},
+        edge_props_metadata={},
+        track_node_props={"tracklet": "track"},
+        related_objects=[{"type": "labels", "path": f"../{labels}", "node_prop": "track"}],
+        extra={"about": MARK},
+    )
+    with tempfile.TemporaryDirectory(prefix=".jaxbind-", dir=folder.parent) as hidden:
+        partial = Path(hidden) / folder.name
+        geff.core_io.write_arrays(
+            partial,
+            node_ids=np.arange(len(cells.time), dtype=np.uint64),
+            node_props={name: {"values": each, "missing": None} for name, each in columns.items()},
+            edge_ids=np.c_[tracks.predecessor[linked], linked].astype(np.uint64),
+            edge_props={},
+            metadata=metadata,
+        )
+        if folder.exists():
+            folder.rename(Path(hidden) / "earlier")
+        partial.rename(folder)

@@ -206,7 +206,7 @@ def _numbered(movie: Movie, binary: bool) -> Iterator[np.ndarray]:
     """Each frame in whole numbers; a `binary` one with a number for each connected part."""
     for frame in movie.frames():
         with about(movie.name):
-            frame = results.whole_numbers(frame)
+            frame = results.whole_numbers(frame.view(np.uint8) if frame.dtype == bool else frame)
         yield np.asarray(measure.label(frame > 0, connectivity=1)) if binary else frame
 
 

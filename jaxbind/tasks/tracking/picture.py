@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _MOST_STEPS = 40_000  # that are drawn; of a longer movie, the last
 _MOST_TRACKS = 150  # in the trees, beyond the first family
 _MOST_NUMBERED = 70
+_COLOURS = 32
 
 
 def _parent_rows(lineage: Lineage) -> Integer[np.ndarray, " tracks"]:
@@ -32,15 +33,15 @@ def _founders(lineage: Lineage) -> Integer[np.ndarray, " tracks"]:
 
 
 def _draw_paths(axes: "Axes", tracks: Tracks, colours: Float[np.ndarray, "tracks 4"]) -> None:
-    from matplotlib.collections import LineCollection
-
     time, places = tracks.cells.time, tracks.cells.centre[:, :-3:-1]
     colours = colours[np.searchsorted(tracks.lineage[:, 0], tracks.track)]
     linked = np.flatnonzero(tracks.predecessor >= 0)
     shown = linked[-_MOST_STEPS:]
     earlier = tracks.predecessor[shown]
-    steps = np.stack([places[earlier], places[shown]], 1)
-    axes.add_collection(LineCollection(steps, colors=colours[shown], linewidths=1))  # pyright: ignore
+    steps = np.stack([places[earlier], places[shown], np.full((len(shown), 2), np.nan)], 1)
+    for colour in np.unique(colours[shown], axis=0):  # one broken line is quick to draw
+        same = (colours[shown] == colour).all(1)
+        axes.plot(*steps[same].reshape(-1, 2).T, color=colour, linewidth=1)
     last = time == time.max(initial=0)
     axes.scatter(*places[last].T, 10, colours[last], zorder=3)
     mothers = np.unique(earlier[tracks.track[earlier] != tracks.track[shown]])
@@ -97,7 +98,8 @@ def write_picture(path: Path, tracks: Tracks) -> None:
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
-    colours = 0.85 * colormaps["turbo"](_founders(tracks.lineage) * 0.618034 % 1).reshape(-1, 4)
+    hues = _founders(tracks.lineage) * 0.618034 % 1  # the golden ratio parts neighbours
+    colours = 0.85 * colormaps["turbo"].resampled(_COLOURS)(hues).reshape(-1, 4)
     figure = Figure((13, 6.5), layout="constrained")
     paths, trees = figure.subplots(1, 2)
     _draw_paths(paths, tracks, colours)

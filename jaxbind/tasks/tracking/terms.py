@@ -251,6 +251,9 @@ def _division_terms(pair: Pair, divisions: Events, expected: Expectation, under:
         "larger_daughter": np.maximum(sizes[first], sizes[second]),
         "growth": growth,
         "equal_sizes": equal_sizes,
+        "equal_sizes_midpoint": equal_sizes * _soft(midpoint / 0.25),
+        "equal_sizes_distance": equal_sizes * np.minimum(distance / expected.diameter, 10),
+        "daughters_separation": np.minimum(distance / pair.separation, 3),
         "daughters_part": np.tanh(parting / (2 * expected.diameter * expected.typical.step)),
         "daughters_grow": np.clip(future.growth[first] + future.growth[second], -1, 1),
         "daughter_ends": future.ends[first] | future.ends[second],
@@ -264,7 +267,7 @@ def _end_terms(pair: Pair, expected: Expectation, under: dict) -> Terms:
     extent = (np.array(after.labels.shape) - 1) * after.spacing
     room = np.minimum(expected.centre, extent - expected.centre).min(1) / expected.diameter
     size = _sizes(old)
-    terms = _at_edge(old, expected.diameter) | {
+    return _at_edge(old, expected.diameter) | {
         "leaves": 1 / (1 + np.exp(np.clip(4 * room, -20, 20))),
         "size": size,
         "small": np.minimum(size + 0.5, 0),
@@ -273,7 +276,6 @@ def _end_terms(pair: Pair, expected: Expectation, under: dict) -> Terms:
         "new": past.new,
         "newborn": past.age == 0,
     }
-    return terms
 
 
 def _start_terms(pair: Pair, expected: Expectation) -> Terms:

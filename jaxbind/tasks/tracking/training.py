@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from jaxbind.errors import InputError
+from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike
 from jaxbind.io.models import check_replaceable
 from jaxbind.tasks.options import check_seed
@@ -50,10 +51,8 @@ def _conditions(
     for truth in movies:
         seen = 0
         for step in link(frames_of(truth.movie, truth.images), weights):
-            true, seen = (
-                truth.predecessor[seen : seen + len(step.predecessors)],
-                seen + len(step.predecessors),
-            )
+            true = truth.predecessor[seen : seen + len(step.predecessors)]
+            seen += len(true)
             if step.pair and step.candidates:
                 rows.append(rival_rows(step.pair, step.candidates, true, weights, rng))
                 names = step.candidates.names
@@ -70,7 +69,7 @@ def learn_tracks(
     rounds: int = 3,
     seed: int = 0,
     report: Callable[[str], object] | None = None,
-    channel: Any = None,
+    channel: Choice | None = None,
     axes: str | None = None,
     volume: bool = False,
     z_step: float | None = None,
