@@ -9,6 +9,7 @@ import pytest
 import tifffile
 from test_plates import field, plate, rows  # noqa: F401
 
+import jaxbind
 from jaxbind.io import results
 from jaxbind.tasks.cells import batch
 
@@ -39,6 +40,28 @@ def test_scores_stay_with_their_cells_and_the_diameter_and_notes_are_recorded(ru
     (recorded,) = json.loads(Path("out/run.json").read_text())["fields"]
     assert (recorded["diameter_px"], recorded["notes"]) == (5, ["two sizes"])
     assert "done before" not in run("segment plate --out out --exclude-edge --resume")[2]
+
+
+def test_nuclei_are_written_counted_and_measured_under_their_cells_numbers(run, monkeypatch):
+    cells, inner = (field(3) > 0) * (np.arange(40) // 7 + 1), np.zeros((12, 40), bool)
+    inner[4, 3] = inner[6, 3] = inner[5, 10:12] = True  # two in the first cell, none in the last
+
+    def predict(image, model, nuclei, **_):
+        assert (nuclei, model.cell_basis.most_channels) == ("DNA", 3)
+        return jaxbind.Segmentation(cells, np.ones(3), 5.0, nuclei=cells * inner)
+
+    monkeypatch.setattr(batch, "predict", predict)
+    pixels = np.uint8([10 + 20 * (cells > 0) + 40 * inner, 100 * inner])
+    Path("two").mkdir()
+    tifffile.imwrite("two/a.tif", pixels, imagej=True, metadata={"Labels": ["p65", "DNA"]})
+    err = run("segment two --out out --nuclei DNA")[2]
+    assert "3 cells, 1 with no nucleus and 1 with several" in err
+    assert "model: cells" in err
+    assert (tifffile.imread("out/a_nuclei.tif") == cells * inner).all()
+    assert column("out/cells.csv", "nuclei") == [2, 1, 0]
+    assert column("out/cells.csv", "nc_ratio_c0_p65") == pytest.approx([3, 3, np.nan], nan_ok=True)
+    Path("out/a_nuclei.tif").unlink()
+    assert "done before" not in run("segment two --out out --nuclei DNA --resume")[2]
 
 
 def test_a_short_unnamed_movie_is_tracked_resumed_and_tracked_again(run):
