@@ -28,6 +28,11 @@ def median(values: np.ndarray) -> float:
     return (float(ordered[(len(ordered) - 1) // 2]) + float(ordered[len(ordered) // 2])) / 2
 
 
+def _percentile(values: np.ndarray, percent: int) -> float:
+    """By sorting, as `median` does."""
+    return float(np.sort(values, None)[percent * (values.size - 1) // 100])
+
+
 def _is_apart(level: float, values: np.ndarray) -> bool:
     """Whether no real light comes near the level, as it would if it were clipped there."""
     distances = np.sort(np.abs(values[:: 1 + len(values) // 4096].astype(float) - level))
@@ -65,17 +70,17 @@ def _darkest(plane: Plane, usable: Region) -> np.ndarray:
         return plane[usable]
     plane = np.where(usable, plane, 0)
     steps = np.abs(np.diff(plane)[pairs])
-    noise = steps[steps <= np.percentile(steps, 75)].mean() / 0.75  # true of Gaussian noise
+    noise = steps[steps <= _percentile(steps, 75)].mean() / 0.75  # true of Gaussian noise
     smooth, darkest = ndimage.uniform_filter(plane, _BLOCK), []
     for rows in np.array_split(np.arange(plane.shape[0]), _TILES):
         for columns in np.array_split(np.arange(plane.shape[1]), _TILES):
             tile = np.ix_(rows, columns)
             values, levels = plane[tile][whole[tile]], smooth[tile][whole[tile]]
             if levels.size:
-                darkest.append(values[levels <= np.percentile(levels, 2) + 1.5 * noise + 1e-9])
+                darkest.append(values[levels <= _percentile(levels, 2) + 1.5 * noise + 1e-9])
     # A tile with no gap between its cells is far brighter than uneven light would make it.
-    medians = np.array([np.median(values) for values in darkest])
-    limit = medians.min() + max(noise, 0.15 * (np.percentile(plane[usable], 95) - medians.min()))
+    medians = np.array([median(values) for values in darkest])
+    limit = medians.min() + max(noise, 0.15 * (_percentile(plane[usable], 95) - medians.min()))
     return np.concatenate(
         [own for own, level in zip(darkest, medians, strict=True) if level <= limit]
     )

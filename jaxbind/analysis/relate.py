@@ -73,9 +73,13 @@ def rings(nuclei: Labels, width: float, spacing: Sequence[float]) -> Labels:
     """The pixels within `width` of a nucleus and in none, each under the nearest one's number."""
     if not nuclei.any():
         return np.zeros_like(nuclei)
-    found = ndimage.distance_transform_edt(nuclei == 0, spacing, return_indices=True)
-    distance, nearest = found  # pyright: ignore[reportGeneralTypeIssues]
-    near = (distance > 0) & (distance <= width)
-    around = np.zeros_like(nuclei)
-    around[near] = nuclei[tuple(nearest[:, near])]
+    outside = nuclei == 0
+    # SciPy's own distances would take as long again as finding the nearest pixels.
+    nearest = np.asarray(ndimage.distance_transform_edt(outside, spacing, False, True))
+    places = np.indices(nuclei.shape, np.int32, sparse=True)
+    steps = zip(nearest, places, spacing, strict=True)
+    squares = sum(np.square((to - at) * step, dtype=np.float32) for to, at, step in steps)
+    near = np.flatnonzero(outside & (squares <= width**2))
+    around = np.zeros_like(nuclei, order="C")
+    around.put(near, nuclei[tuple(axis.take(near) for axis in nearest)])
     return around
