@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import tifffile
 
-from jaxbind import plots, synthetic
+from jaxbind import io, plots, synthetic
 from jaxbind.tasks.cells.train import finetune
 
 ROOT = Path(__file__).parents[1]
@@ -43,6 +43,8 @@ def test_commands_run(page, run):
     for folder, pixels in zip(("stacks", "drawn"), (stack, mask), strict=True):
         Path(folder).mkdir()
         tifffile.imwrite(f"{folder}/a.tif", pixels)
+    for number, pixels in enumerate(synthetic.translocation(0, 2, (100, 100))[0], 1):
+        io.write_labels(f"wells/Channel {number}-01-A-01-00.tif", pixels)
     for command in COMMANDS[page]:
         assert run(command.partition("#")[0])[0] == 0
 
