@@ -18,7 +18,8 @@ def names(folder):
 def test_learn_segment_score(run, tmp_path):
     status, out, _ = run("learn images/a.tif masks/a_masks.tif --out m --refine 0")
     assert status == 0
-    assert all(word in out for word in ("too few to hold", "pretrained nuclei model: AP50", "(QCO): AP50"))
+    for words in "too few to hold", "pretrained nuclei model: AP50", "(QCO): AP50":
+        assert words in out
     assert out.splitlines()[-1].startswith("Kept the ")
     assert run("segment images/b.tif --model m --out out --rois")[0] == 0
     assert names(tmp_path / "out") == [

@@ -40,9 +40,8 @@ with tempfile.TemporaryDirectory() as folder, blank_page() as page:
 
     start = time.process_time()
     report = jaxbind.report(root / "out")
-    print(
-        f"written in {time.process_time() - start:.0f} s of CPU; {report.stat().st_size / 1e6:.0f} MB"
-    )
+    seconds, size = time.process_time() - start, report.stat().st_size
+    print(f"written in {seconds:.0f} s of CPU; {size / 1e6:.0f} MB")
     steps = {
         "open": lambda: page.goto(report.as_uri()),
         "choose a well": lambda: page.click("button.well"),

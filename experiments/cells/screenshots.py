@@ -48,6 +48,6 @@ with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     for _ in range(args.corrections):
         corrector.correct(annotator, masks[0], annotator.doubts(1)[0].region)
         annotator.update()
-    panel.controls.doubt.click()
+    panel.controls.ask.click()
     shoot("asking")
     viewer.close()

@@ -21,7 +21,7 @@ def add_command(commands: Any) -> None:
     add = command(
         commands,
         _annotate,
-        "teach a model by correcting its cells in napari",
+        "train a model by correcting its cells in napari",
         "--channel",
         "--group-channels",
         "--stack",

@@ -14,11 +14,11 @@ from jaxbind.tasks.cells.interactive.uncertainty import UncertainObject
 from jaxbind.viewer.tools import Stroke
 
 # None is red or green, as images often are. A black line beside each parts it from any colour.
-FOUND, LABELLED, BACKGROUND, DOUBTED = "#ffd600", "#00e5ff", "#8c8cff", "#ff4dff"
+FOUND, LABELLED, BACKGROUND, UNCERTAIN = "#ffd600", "#00e5ff", "#8c8cff", "#ff4dff"
 _RGB = ["red", "green", "blue"]
 _STAINS = "gray", "green", "red", "blue"  # none has the colour of an outline
 _SCREEN = 700  # px; on a larger image lines are drawn wider, or they would vanish
-_CELLS_ACROSS = 8  # of the view, when it moves to a doubt
+_CELLS_ACROSS = 8  # of the view, when it moves to an uncertain object
 
 
 def _colours(*colours: str) -> CyclicLabelColormap:
@@ -55,11 +55,13 @@ class Canvas:
         self._path: list[np.ndarray] = []
         self._line, self._brush, self._wide = 1, 10, False
         nothing = np.zeros((1, 1), np.uint8)
-        marks = _colours(LABELLED, BACKGROUND, DOUBTED)
+        marks = _colours(LABELLED, BACKGROUND, UNCERTAIN)
         self.marks: Any = Labels(nothing, name="your labels", colormap=marks, opacity=0.3)
         self.rims: Any = Labels(nothing, name="rims", colormap=_colours("black"), opacity=0.6)
         self.cells: Any = Labels(nothing, name="cells", colormap=_colours(FOUND, LABELLED))
-        self.rings: Any = Points(name="least sure", face_color="transparent", border_color=DOUBTED)
+        self.rings: Any = Points(
+            name="least sure", face_color="transparent", border_color=UNCERTAIN
+        )
         self.pen: Any = Labels(nothing.copy(), name="pen", colormap=_colours("white"))
         self.cells.opacity = 0.9
         self.pen.mouse_drag_callbacks.append(self._follow)
@@ -137,25 +139,25 @@ class Canvas:
         self,
         mask: Integer[np.ndarray, "h w"],
         cells: Integer[np.ndarray, "h w"],
-        doubts: Sequence[UncertainObject],
+        uncertain: Sequence[UncertainObject],
         pointed: UncertainObject | None,
     ) -> None:
         marks = (mask > 0) + np.uint8(2) * (mask == 0)
         if pointed is not None:
             marks[pointed.box][pointed.inside] = 3
-            doubts = [pointed]
+            uncertain = [pointed]
         self.marks.data = marks
         # The parity of a cell's number gives its colour, which so stays from update to update.
         numbers = np.where(cells > 0, 2 * cells.astype(np.int32) - (mask <= 0), 0)
         self.cells.data = self.rims.data = numbers
-        self.rings.data = np.reshape([_middle(doubt) for doubt in doubts], (-1, 2))
-        if doubts:
-            sizes = np.array([1.25 * np.hypot(*doubt.inside.shape) for doubt in doubts])
+        self.rings.data = np.reshape([_middle(asked) for asked in uncertain], (-1, 2))
+        if uncertain:
+            sizes = np.array([1.25 * np.hypot(*asked.inside.shape) for asked in uncertain])
             self.rings.size, self.rings.border_width = (
                 sizes,
                 np.minimum(1.5 * self._line / sizes, 1),
             )
-            self.rings.face_color, self.rings.border_color = "transparent", DOUBTED
+            self.rings.face_color, self.rings.border_color = "transparent", UNCERTAIN
         self.rings.selected_data = set()
 
     def toggle_outlines(self) -> None:
@@ -168,13 +170,13 @@ class Canvas:
         *_, y, x = self._viewer.scene.camera.center
         return y, x
 
-    def look_at(self, doubt: UncertainObject, diameter: float) -> None:
+    def look_at(self, asked: UncertainObject, diameter: float) -> None:
         """Move there, and come closer if the cell would be too small to judge."""
         camera = self._viewer.scene.camera
-        span = max(_CELLS_ACROSS * diameter, 2 * max(doubt.inside.shape))
+        span = max(_CELLS_ACROSS * diameter, 2 * max(asked.inside.shape))
         camera.zoom = max(camera.zoom, min(self._viewer.canvas.size) / span)
-        camera.center = _middle(doubt)
+        camera.center = _middle(asked)
 
 
-def _middle(doubt: UncertainObject) -> tuple[float, ...]:
-    return tuple((side.start + side.stop - 1) / 2 for side in doubt.box)
+def _middle(asked: UncertainObject) -> tuple[float, ...]:
+    return tuple((side.start + side.stop - 1) / 2 for side in asked.box)

@@ -17,7 +17,7 @@ _LEGEND = (
     (canvas.FOUND, "found"),
     (canvas.LABELLED, "yours"),
     (canvas.BACKGROUND, "background"),
-    (canvas.DOUBTED, "unsure"),
+    (canvas.UNCERTAIN, "unsure"),
 )
 
 
@@ -51,12 +51,12 @@ class Controls:
         self.undo = widgets.button("Undo", "Take back the last correction", "Ctrl+Z")
         self.redo = widgets.button("Redo", "Make it again", "Ctrl+Shift+Z")
         self.hide = widgets.button("Hide", "Hide or show all outlines", "H")
-        self.doubt = widgets.button("Next", "Go to the cell that the model is least sure of", "N")
+        self.ask = widgets.button("Next", "Go to the cell that the model is least sure of", "N")
         self.yes = widgets.button("Cell", "The marked patch is a cell; go on", "Y")
         self.no = widgets.button("No cell", "The marked patch is background; go on", "X")
 
         self.refine = widgets.button(
-            "Refine", "Train the network on your labels, for about a minute", "R"
+            "Refine", "Fine-tune the network on your labels, for about a minute", "R"
         )
         self.save = widgets.button("Save model…", "For jaxbind segment --model")
         self.run = widgets.button(
@@ -81,14 +81,14 @@ class Controls:
         self.correcting = widgets.section(
             "Correct", *pairs, widgets.row(self.undo, self.redo, self.hide), self.hint
         )
-        self.doubting = widgets.section("Least sure", widgets.row(self.doubt, self.yes, self.no))
+        self.asking = widgets.section("Least sure", widgets.row(self.ask, self.yes, self.no))
         self.actions = widgets.row(self.refine, self.save, self.run)
         layout = qt.QVBoxLayout(panel)
         for part in (
             widgets.section("Images", self.opening, self.browsing, self.plane),
             self.setup,
             self.correcting,
-            self.doubting,
+            self.asking,
             widgets.section("Model", self.actions, self.running),
             qt.QLabel("&nbsp; ".join(legend)),
             self.summary,

@@ -4,7 +4,7 @@ categories: [Annotation, Segmentation]
 contributions:
   commands:
     - id: jaxbind-clm.annotate
-      title: Teach a cell model by correcting it
+      title: Train a cell model by correcting it
       python_name: jaxbind.viewer.panel:Panel
     - id: jaxbind-clm.results
       title: Look at a folder of results

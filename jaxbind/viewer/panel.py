@@ -27,7 +27,7 @@ from jaxbind.viewer.jobs import Jobs
 from jaxbind.viewer.tools import TOOLS, Stroke, Tool
 from jaxbind.viewer.worker import Worker
 
-_RINGS = 5  # doubts that are marked at a time
+_RINGS = 5  # uncertain objects that are marked at a time
 _READING = "stack", "axes", "group_channels"
 
 
@@ -51,7 +51,7 @@ class Panel(QWidget):
         self._updating = self._outdated = self._closed = False
         self._near: tuple[float, float] | None = None  # a correction that waits for its update
         self._pointed: UncertainObject | None = None
-        self._passed: list[tuple[int, int]] = []  # doubts that were skipped
+        self._passed: list[tuple[int, int]] = []  # uncertain objects that were skipped
         self._connect()
         self.controls.tools[0].click()
         self._enable()
@@ -68,7 +68,7 @@ class Panel(QWidget):
             controls.undo: lambda: self._step(Annotator.undo, "Nothing to undo on this image."),
             controls.redo: lambda: self._step(Annotator.redo, "Nothing to redo on this image."),
             controls.hide: self.canvas.toggle_outlines,
-            controls.doubt: self._point,
+            controls.ask: self._point,
             controls.yes: lambda: self._answer(is_cell=True),
             controls.no: lambda: self._answer(is_cell=False),
             controls.refine: lambda: self._jobs.refine(self._loop, self._update),
@@ -126,7 +126,7 @@ class Panel(QWidget):
 
     def _enable(self) -> None:
         controls, opened, idle = self.controls, self.annotator is not None, not self._jobs.running
-        for part in controls.browsing, controls.correcting, controls.doubting:
+        for part in controls.browsing, controls.correcting, controls.asking:
             part.setEnabled(opened)
         for part in controls.setup, controls.actions:
             part.setEnabled(opened and idle)
@@ -294,7 +294,7 @@ class Panel(QWidget):
             return
         if self._pointed is not None:
             self._passed.append(self._pointed.point)
-        self._pointed = next(iter(self._doubts()), None)
+        self._pointed = next(iter(self._uncertain()), None)
         if self._pointed is None:
             self._passed = []
             self.controls.say("Nothing more to ask about on this image.")
@@ -312,9 +312,9 @@ class Panel(QWidget):
             self._correct(lambda: loop.draw(region) if is_cell else loop.mark_background(region))
             self._point()
 
-    def _doubts(self) -> list[UncertainObject]:
-        doubts = self._loop.doubts(_RINGS + len(self._passed))
-        return [each for each in doubts if not any(map(each.holds, self._passed))][:_RINGS]
+    def _uncertain(self) -> list[UncertainObject]:
+        uncertain = self._loop.doubts(_RINGS + len(self._passed))
+        return [each for each in uncertain if not any(map(each.holds, self._passed))][:_RINGS]
 
     def _update(self) -> None:
         """One tile at a time, so that a new correction need not wait for a whole large image."""
@@ -339,7 +339,7 @@ class Panel(QWidget):
         if not self._ready:
             return
         loop = self._loop
-        self.canvas.show_cells(loop.mask, cells := loop.cells, self._doubts(), self._pointed)
+        self.canvas.show_cells(loop.mask, cells := loop.cells, self._uncertain(), self._pointed)
         if loop.diameter is None:
             state = "Segmenting; the first time takes longest…"
         else:
