@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -7,6 +6,7 @@ import jaxbind
 from jaxbind.features.convolution import Conv
 from jaxbind.synthetic import tissue
 from jaxbind.tasks.cells.preprocess.normalise import normalise_plane
+from jaxbind.tasks.cells.train import heads
 from jaxbind.tasks.cells.train.network import episodes, loop, sizes, targets
 from jaxbind.tasks.cells.train.network.augmentation import restain
 from jaxbind.tasks.cells.train.network.crops import Crop, Source
@@ -67,35 +67,64 @@ def test_most_crops_are_around_the_one_drawn_cell():
 @pytest.mark.parametrize("kind", ["size", "features"])
 def test_each_loss_prefers_the_shipped_weights_to_halved_ones(kind):
     model = jaxbind.load_model()
-    network, loss, draw = {
-        "size": (model.size_model, sizes.sizing_loss, sizes.draw_sized),
-        "features": (model.cell_basis.network, targets.network_loss, targets.draw_targets),
+    network, loss = {
+        "size": (model.size_model, sizes.sizing_loss),
+        "features": (model.cell_basis.network, targets.network_loss),
     }[kind]
-    crops = [draw(np.random.default_rng(seed), SOURCE, restain) for seed in range(4)]
+    crops = [
+        sizes.sized(*sizes.crop_at_any_scale(rng, SOURCE))
+        if kind == "size"
+        else targets.draw_targets(rng, SOURCE, restain)
+        for rng in map(np.random.default_rng, range(4))
+    ]
     batch, loss = jax.tree.map(lambda *x: np.stack(x), *crops), jax.jit(loss)
     assert loss(network, batch) < loss(jax.tree.map(lambda x: x / 2, network), batch)
 
 
-@pytest.mark.parametrize("loss", [episodes.through_qco, episodes.through_dynamics])
-def test_gradients_pass_through_the_solve_and_the_dynamics(loss, monkeypatch):
-    """Without the pretraining loss, which would give a gradient by itself. The weights that are
-    scaled reach the loss only through the pairs' terms."""
-    monkeypatch.setattr(episodes, "output_loss", lambda *_: 0.0)
-    model = jaxbind.load_model()
-    network = model.cell_basis.network
-    image, mask = tissue(0, (160, 160), density=0.8)
-    crowd = Source(normalise_plane(image).pixels, mask, 20.0)
-    episode = episodes.draw_episode(np.random.default_rng(0), crowd, restain)
+def test_the_heads_regression_is_least_squares_with_a_ridge():
+    rng, count = np.random.default_rng(0), 500
+    features = rng.normal(3, [0.5, 1, 20], (count, 3))
+    errors, in_cell = rng.normal(size=(count, 4)) + features[:, :1], rng.random(count) < 0.4
+    weights, bias = heads.regress(heads.Rows(features, errors, 1.0 * in_cell), 1e4, odds=2.0)
+    design = np.column_stack([(features - features.mean(0)) / features.std(0), np.ones(count)])
+    for output, scale in enumerate([2, 1, 1, 1]):
+        used = in_cell if output >= 2 else np.ones(count, bool)
+        rows = np.vstack([design[used], np.sqrt(0.11 * (used.sum() + 1)) * np.eye(4)])
+        wanted = np.append(scale * errors[used, output], np.zeros(4))
+        expected = design @ np.linalg.lstsq(rows, wanted)[0]
+        found = features @ np.asarray(weights[:, output]) + float(bias[output])
+        np.testing.assert_allclose(found, expected, atol=5e-3)
 
-    @jax.jit
-    def value_and_slope(scale):
-        def value(scale):
-            scaled = eqx.tree_at(lambda x: x.pair_weights, network, scale * network.pair_weights)
-            return loss(model, scaled, episode)
 
-        return jax.jvp(value, (scale,), (1.0,))
+def test_a_network_gains_just_what_was_regressed_on_its_levels():
+    network, rng = jaxbind.load_model().cell_basis.network, np.random.default_rng(0)
+    crop = SOURCE.crop(rng, 32, 18)
+    levels = jax.jit(type(network).levels)(network, crop.image, crop.inside)
+    before, points = network.from_levels(levels), np.indices((32, 32)).reshape(2, -1)
+    rows = heads.rows_at(levels, before, targets.targets_of(rng, crop), points)
+    weights, bias = rng.normal(0, 0.1, (rows.features.shape[1], 4)), rng.normal(size=4)
+    twice = network.with_added(weights / 4, bias / 4).with_added(0.75 * weights, 0.75 * bias)
+    gain = np.array(twice.from_levels(levels) - before).reshape(32 * 32, -1)
+    np.testing.assert_allclose(gain[:, :4], np.asarray(rows.features) @ weights + bias, atol=1e-3)
+    assert not gain[:, 4:].any()
 
-    slope = value_and_slope(0.3)[1]
-    difference = (value_and_slope(0.305)[0] - value_and_slope(0.295)[0]) / 0.01
-    assert abs(slope) > 0.01
-    np.testing.assert_allclose(slope, difference, rtol=0.02)
+
+def test_gradients_pass_through_the_solve():
+    """The errors that are regressed reach the loss in no other way."""
+    network, rng = jaxbind.load_model().cell_basis.network, np.random.default_rng(1)
+    episode = episodes.episode_of(rng, SOURCE.crop(rng, 48, 18))
+    batch, regress = jax.tree.map(lambda part: part[None], episode), heads.regress
+
+    def loss(scale):
+        def scaled(rows, pixels):
+            return regress(rows._replace(errors=scale * rows.errors), pixels)
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(heads, "regress", scaled)
+            return episodes.episode_loss(network, batch)
+
+    value_and_slope = jax.jit(jax.value_and_grad(loss))
+    slope = value_and_slope(3.0)[1]
+    difference = (value_and_slope(3.05)[0] - value_and_slope(2.95)[0]) / 0.1
+    assert abs(slope) > 0.005
+    np.testing.assert_allclose(slope, difference, rtol=0.03)
