@@ -1,46 +1,52 @@
-"""Other ways to segment, for the tables. They get our rescaling and exposure."""
+"""Other ways to segment, for the tables. They get our normalisation and rescaling."""
 
 from collections.abc import Callable
 from functools import partial
 
+import datasets
 import mwatershed
 import numpy as np
 from datasets import Labelled
 from scipy import ndimage
-from skimage import feature, filters, measure, segmentation
+from skimage import feature, filters, measure, segmentation, transform
 from sklearn.ensemble import RandomForestClassifier
 
-from jaxbind.tasks.cells.bases.filters import FilterBasis
-from jaxbind.tasks.cells.grouping.binding import SMALLEST
-from jaxbind.tasks.cells.grouping.graph import OFFSETS, Graph
-from jaxbind.tasks.cells.planes.plane import prepare
-from jaxbind.tasks.cells.planes.scaling import (
-    WORKING_DIAMETER,
-    median_diameter,
-    resize,
-    working_shape,
-)
-from jaxbind.tasks.resampling import nearest, restore_figures
+from jaxbind import cells
 
 Segmenter = Callable[[np.ndarray], np.ndarray]
+SMALLEST = 20  # px at the working scale
 
 
 def _working(image: np.ndarray, diameter: float) -> np.ndarray:
-    """Channels first. One alone is exposed for its typical cell."""
-    if image.ndim == 2:
-        return FilterBasis().at_scale(prepare(image), diameter)
-    plane = prepare(np.moveaxis(image, -1, 0))
-    return resize(plane.pixels, working_shape(plane.shape, WORKING_DIAMETER / diameter))
+    """Channels first. One alone is normalised as for the nuclei model."""
+    batch = cells.prepare(
+        [image], model="nuclei" if image.ndim == 2 else "cells", diameter=diameter
+    )[0]
+    return np.asarray(batch.pixels)[:, : batch.inside[:, 0].sum(), : batch.inside[0].sum()]
 
 
-def _watershed(ground: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Split the figure, where `ground` is negative, at the necks of its distance map."""
-    figure = ndimage.binary_fill_holes(ground < 0)
-    depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(figure), 1.5)
-    peaks = (depth == ndimage.maximum_filter(depth, 9)) & figure
-    labels = segmentation.watershed(-depth, measure.label(peaks), mask=figure)
+def _nearest(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return transform.resize(labels, shape, order=0, anti_aliasing=False)
+
+
+def _restored(labels: np.ndarray, background: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """At full size, with outlines where the interpolated `background` crosses 0."""
+    grown = _nearest(segmentation.expand_labels(labels, 1), shape)
+    return grown * (transform.resize(background, shape, order=1) < 0)
+
+
+def _diameter(labelled: Labelled) -> float:
+    return float(np.median([datasets.diameter(mask) for _, mask in labelled]))
+
+
+def _watershed(background: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Split the foreground, where `background` is negative, at the necks of its distance map."""
+    foreground = ndimage.binary_fill_holes(background < 0)
+    depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(foreground), 1.5)
+    peaks = (depth == ndimage.maximum_filter(depth, 9)) & foreground
+    labels = segmentation.watershed(-depth, measure.label(peaks), mask=foreground)
     labels *= np.bincount(labels.ravel())[labels] >= SMALLEST
-    return restore_figures(labels, np.where(figure, -np.abs(ground), ground), shape)
+    return _restored(labels, np.where(foreground, -np.abs(background), background), shape)
 
 
 def threshold(image: np.ndarray, diameter: float) -> np.ndarray:
@@ -50,7 +56,7 @@ def threshold(image: np.ndarray, diameter: float) -> np.ndarray:
 
 def otsu(labelled: Labelled) -> Segmenter:
     """Otsu's threshold, then watershed. The labels give only the diameter."""
-    return partial(threshold, diameter=median_diameter([mask for _, mask in labelled]))
+    return partial(threshold, diameter=_diameter(labelled))
 
 
 def _classes(mask: np.ndarray, borders: bool) -> np.ndarray:
@@ -61,17 +67,17 @@ def _classes(mask: np.ndarray, borders: bool) -> np.ndarray:
 
 def _from_cores(chances: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Grow each connected inside of a cell up to the borders."""
-    ground, inside, _ = np.moveaxis(chances, -1, 0)
+    background, inside, _ = np.moveaxis(chances, -1, 0)
     cores = measure.label(ndimage.gaussian_filter(inside, 0.7) > 0.5, connectivity=1)
     cores *= np.bincount(cores.ravel())[cores] >= SMALLEST
-    labels = segmentation.watershed(-inside, cores, mask=ground < 0.5)
-    return restore_figures(labels, ground - 0.5, shape)
+    labels = segmentation.watershed(-inside, cores, mask=background < 0.5)
+    return _restored(labels, background - 0.5, shape)
 
 
 def random_forest(labelled: Labelled, borders: bool = False) -> Segmenter:
     """A pixel classifier in ilastik's manner, on all channels, then watershed. With `borders` the
     cells' outlines are a third class."""
-    diameter = median_diameter([mask for _, mask in labelled])
+    diameter = _diameter(labelled)
 
     def describe(image: np.ndarray) -> np.ndarray:
         working = _working(image, diameter)
@@ -80,7 +86,7 @@ def random_forest(labelled: Labelled, borders: bool = False) -> Segmenter:
         )
 
     features = [describe(image) for image, _ in labelled]
-    masks = (nearest(mask, f.shape[:2]) for f, (_, mask) in zip(features, labelled, strict=True))
+    masks = (_nearest(mask, f.shape[:2]) for f, (_, mask) in zip(features, labelled, strict=True))
     x = np.concatenate([f.reshape(-1, f.shape[-1]) for f in features])
     y = np.concatenate([_classes(mask, borders).ravel() for mask in masks])
     forest = RandomForestClassifier(50, max_samples=20_000, random_state=0, n_jobs=-1).fit(x, y)
@@ -95,15 +101,15 @@ def random_forest(labelled: Labelled, borders: bool = False) -> Segmenter:
     return segment
 
 
-def components(graph: Graph) -> np.ndarray:
+def components(graph: cells.AffinityGraph) -> np.ndarray:
     return graph.components
 
 
-def mutex_watershed(graph: Graph) -> np.ndarray:
+def mutex_watershed(graph: cells.AffinityGraph) -> np.ndarray:
     """The same interactions, grouped by Wolf et al.'s greedy rule."""
-    affinities = np.zeros((len(OFFSETS), graph.components.size))
+    affinities = np.zeros((len(graph.offsets), graph.components.size))
     affinities[:, graph.pixels] = graph.weights
-    labels = mwatershed.agglom(affinities.reshape(-1, *graph.components.shape), OFFSETS)
+    labels = mwatershed.agglom(affinities.reshape(-1, *graph.components.shape), graph.offsets)
     return measure.label(labels.astype(int) * (graph.components > 0), connectivity=1)
 
 

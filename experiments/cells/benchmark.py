@@ -24,13 +24,8 @@ import jaxbind
 from jaxbind import clm
 from jaxbind.interactions import Angular, Dense, Stencil, WithGround
 from jaxbind.learning import Example, PaperConditions, fit, stack
-from jaxbind.tasks.cells import segmenting
-from jaxbind.tasks.cells.bases import angular
-from jaxbind.tasks.cells.grouping import binding
-from jaxbind.tasks.cells.grouping.graph import OFFSETS
-from jaxbind.tasks.cells.grouping.stitching import stitch
-from jaxbind.tasks.cells.planes import tiles
-from jaxbind.tasks.cells.planes.plane import prepare
+from jaxbind.tasks.cells.affinity import angular
+from jaxbind.tasks.cells.affinity.graph import OFFSETS
 
 PARTS = "folder", "start", "solver", "large", "volumes", "learning", "annotating", "pictures"
 parser = argparse.ArgumentParser(description=__doc__)
@@ -132,21 +127,18 @@ def folder() -> None:
         print(f"the other checkout, median: {other:.1f} s; ours takes {ours / other:.2f} of that")
     labelled = datasets.read(args.data)
     peers([image.shape for image, _ in labelled], ours)
-    model, images = jaxbind.load_model(), [prepare(image) for image, _ in labelled]
-    sized = [(image, segmenting.estimate_sizes(model, image).typical) for image in images]
-    raw = [(image, size) for (image, _), (_, size) in zip(labelled, sized, strict=True)]
-    print(f"Otsu + watershed: {timed(lambda: [baselines.threshold(*x) for x in raw]):.1f} s")
-    for name, grouper in (
-        ("compiling", binding.group),
-        ("CLM", binding.group),
+    sized = [(image, datasets.diameter(mask)) for image, mask in labelled]
+    print(f"Otsu + watershed: {timed(lambda: [baselines.threshold(*x) for x in sized], 2):.1f} s")
+
+    def segmented(partition: Callable) -> list[np.ndarray]:
+        return [jaxbind.segment(x, diameter=size, partition=partition) for x, size in sized]
+
+    for name, partition in (
+        ("CLM", jaxbind.cells.partition),
         ("mutex watershed", baselines.mutex_watershed),
     ):
-        each = (
-            segmenting.segment_plane(image, model, size, grouper=grouper) for image, size in sized
-        )
         print(
-            f"given the sizes, {name}: {timed(lambda each=each: list(each)):.1f} s",
-            flush=True,
+            f"given the sizes, {name}: {timed(partial(segmented, partition), 2):.1f} s", flush=True
         )
 
 
@@ -179,11 +171,9 @@ def ring_patch(seed: int) -> tuple[np.ndarray, np.ndarray]:
 def solver() -> None:
     """Both solvers get the paper's learned interaction as a matrix, its top eigenvalue, and the
     same annealing. Energies are means over five starts."""
-    lessons = map(list, zip(ring_patch(0), ring_patch(1), strict=True))
-    c = jaxbind.learn(*lessons, basis="angular", diameter=12).pair_coefficients
-    basis = Angular(
-        jnp.asarray(angular.edges(prepare(ring_patch(2)[0]).pixels[0])[..., 0]), angular.REACH
-    )
+    training = map(list, zip(ring_patch(0), ring_patch(1), strict=True))
+    c = jaxbind.learn(*training, basis="angular", diameter=12).pair_coefficients
+    basis = Angular(jnp.asarray(angular.edges(ring_patch(2)[0])[..., 0]), angular.REACH)
     f = np.array(basis.interaction(c).apply(jnp.eye(1600, 1601, 1))[:, 1:])
     interaction, rng = WithGround(Dense(f), c[1]), np.random.default_rng(0)
     coupling, top = 1.1 * np.maximum(f, 0).sum(1).max(), np.linalg.eigvalsh(f)[-1]
@@ -231,18 +221,6 @@ def large() -> None:
             work / "large.tif", np.tile(np.uint16(1000 * image.clip(0)), (side // 1250,) * 2)
         )
         command(f"{side}² px", "segment", work / "large.tif", "--out", work / "out")
-    image, model = jaxbind.synthetic.tissue(1, (600, 600), diameter=18)[0], jaxbind.load_model()
-
-    plane = prepare(image)
-
-    def cells_in(window: tiles.Window) -> segmenting.Groups:
-        groups = model.cell_basis.groups(model.coefficients, plane.pixels[:, *window])
-        return segmenting.cells_among(groups, model.judge, 18.0)
-
-    def through(side: int) -> np.ndarray:
-        return stitch(plane.shape, tiles.cover(plane.shape, side), cells_in)[0]
-
-    print(f"tiled against whole, AP50: {jaxbind.score(through(640), through(256)).ap():.3f}")
 
 
 def volumes() -> None:

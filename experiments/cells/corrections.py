@@ -1,4 +1,4 @@
-"""Teach by simulated corrections, where the loop points and at random; held-out pooled AP50.
+"""Train by simulated corrections, where the loop points and at random; held-out pooled AP50.
 
 Each finished run is kept in OUT and not repeated: empty that folder when the model changes.
 """
@@ -16,9 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxbind
-from jaxbind.io.files import writing
 from jaxbind.metrics import score_labels
-from jaxbind.tasks.cells.planes.scaling import count_cells
 
 ORDERS = "proposed", "random"
 parser = argparse.ArgumentParser(description=__doc__)
@@ -26,8 +24,9 @@ parser.add_argument("data", type=Path, help="holds kinds/ and tcells/")
 parser.add_argument("out", type=Path, help="for the runs, and the plot corrections.png")
 parser.add_argument("--sets", nargs="+", help="by default all")
 parser.add_argument("--counts", nargs="+", type=int, default=[0, 10, 25, 50], help="to score at")
-parser.add_argument("--steps", type=int, default=150, help="of each refinement")
+parser.add_argument("--steps", type=int, default=150, help="of each fine-tuning")
 args = parser.parse_args()
+args.out.mkdir(parents=True, exist_ok=True)
 
 
 def middle(array: np.ndarray) -> np.ndarray:
@@ -39,25 +38,25 @@ def scored(model: jaxbind.Model, tests: datasets.Labelled) -> float:
     return score_labels((mask, jaxbind.segment(image, model)) for image, mask in tests).ap()
 
 
-def fully_drawn(lessons: datasets.Labelled, tests: datasets.Labelled) -> dict:
-    model = jaxbind.learn(*map(list, zip(*lessons, strict=True)), refine=args.steps)
-    cells = sum(count_cells(mask) for _, mask in lessons)
+def fully_drawn(training: datasets.Labelled, tests: datasets.Labelled) -> dict:
+    model = jaxbind.learn(*map(list, zip(*training, strict=True)), refine=args.steps)
+    cells = sum(len(np.unique(mask[mask > 0])) for _, mask in training)
     return {"ap": scored(model, tests), "cells": cells}
 
 
-def corrected(lessons: datasets.Labelled, tests: datasets.Labelled, order: str) -> dict:
+def corrected(training: datasets.Labelled, tests: datasets.Labelled, order: str) -> dict:
     """The images share the corrections, one after the other. The time of an update is that of
     the solve and of the corrected tile, in CPU seconds."""
-    annotator = jaxbind.Annotator([image for image, _ in lessons], auto=False)
+    annotator = jaxbind.Annotator([image for image, _ in training], auto=False)
     rng, curve, seconds, gestures = np.random.default_rng(0), {}, [], Counter()
     annotator.update()
     if 0 in args.counts:
         curve[0] = scored(annotator.model, tests)
     for done in range(1, max(args.counts) + 1):
-        if (index := (done - 1) * len(lessons) // max(args.counts)) != annotator.index:
+        if (index := (done - 1) * len(training) // max(args.counts)) != annotator.index:
             annotator.go_to(index)
             annotator.update()
-        truth, doubts = lessons[index][1], annotator.doubts(1) if order == "proposed" else []
+        truth, doubts = training[index][1], annotator.doubts(1) if order == "proposed" else []
         place = doubts[0].region if doubts else corrector.anywhere(annotator, truth, rng)
         if place is not None:
             gestures[corrector.correct(annotator, truth, place)] += 1
@@ -74,9 +73,7 @@ def corrected(lessons: datasets.Labelled, tests: datasets.Labelled, order: str) 
 def kept(name: str, run: Callable[..., dict], *arguments: object) -> dict:
     path = args.out / f"{name}-{args.steps}-{'-'.join(map(str, args.counts))}.json"
     if not path.exists():
-        result = json.dumps(run(*arguments))
-        with writing(path) as partial:
-            partial.write_text(result)
+        path.write_text(json.dumps(run(*arguments)))
     return json.loads(path.read_text())
 
 
@@ -98,7 +95,10 @@ figure, grid = plt.subplots(
     layout="constrained",
     squeeze=False,
 )
-print(f"| Set | Untaught | {last} proposed / random | Then refined | Fully drawn (cells) |", end="")
+print(
+    f"| Set | Pretrained | {last} proposed / random | Then fine-tuned | Fully drawn (cells) |",
+    end="",
+)
 print(" Share | Update, median CPU s |")
 for place, name in enumerate(names):
     full = kept(f"{name}-full", fully_drawn, *sets[name])
@@ -109,7 +109,7 @@ for place, name in enumerate(names):
             list(map(int, run["curve"])), run["curve"].values(), "o-", label=order
         )
         colour = line.get_color()
-        scores.plot(last, run["refined"], "*", color=colour, ms=13, label=f"{order}, refined")
+        scores.plot(last, run["refined"], "*", color=colour, ms=13, label=f"{order}, fine-tuned")
         times.plot(range(1, len(run["seconds"]) + 1), run["seconds"], ".", color=colour)
     scores.axhline(full["ap"], color="black", lw=1, label="fully drawn")
     scores.axhline(0.9 * full["ap"], color="black", lw=1, ls=":", label="90% of that")

@@ -16,14 +16,14 @@ from jaxbind.metrics import score_labels
 Segmenter = Callable[[np.ndarray], np.ndarray]
 
 
-def learned(lessons: datasets.Labelled, **options: Any) -> Segmenter:
-    model = jaxbind.learn(*map(list, zip(*lessons, strict=True)), **options)
+def learned(training: datasets.Labelled, **options: Any) -> Segmenter:
+    model = jaxbind.learn(*map(list, zip(*training, strict=True)), **options)
     return partial(jaxbind.segment, model=model)
 
 
-def from_a_third(lessons: datasets.Labelled, **options: Any) -> Segmenter:
+def from_a_third(training: datasets.Labelled, **options: Any) -> Segmenter:
     rng = np.random.default_rng(0)
-    drawn = [(x, mask * (rng.permutation(mask.max() + 1) % 3 == 0)[mask]) for x, mask in lessons]
+    drawn = [(x, mask * (rng.permutation(mask.max() + 1) % 3 == 0)[mask]) for x, mask in training]
     return learned(drawn, partial=True, **options)
 
 
@@ -49,9 +49,9 @@ groups = {name: pairs[:10] for name, pairs in datasets.like_groups(args.data).it
 sets = {"NIH3T3": datasets.read(args.data / "nih3t3"), **groups}
 print(f"| Set | {' | '.join(args.methods)} |")
 for name in args.sets or sets:
-    lessons, tests, cells = sets[name][:2], sets[name][2:][: args.most], []
+    training, tests, cells = sets[name][:2], sets[name][2:][: args.most], []
     for method in args.methods:
-        segment = METHODS[method](lessons)
+        segment = METHODS[method](training)
         score = score_labels((mask, segment(image)) for image, mask in tests)
         cells.append(f"{score.ap(0.5):.3f} / {score.ap(0.75):.3f}")
     print(f"| {name} | {' | '.join(cells)} |", flush=True)

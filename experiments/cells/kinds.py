@@ -16,7 +16,7 @@ import jaxbind
 from jaxbind.metrics import score_labels
 
 FORESTS = "forest", "borders"
-COLUMNS = *FORESTS, "untaught", "0", "default"
+COLUMNS = *FORESTS, "pretrained", "0", "default"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="holds kinds/ and tcells/")
 parser.add_argument("--sets", nargs="+", help="by default all")
@@ -27,28 +27,28 @@ args = parser.parse_args()
 sets = datasets.kinds(args.data) | datasets.tcells(args.data)
 
 
-def taught(column: str, lessons: datasets.Labelled) -> Callable[[np.ndarray], np.ndarray]:
+def trained(column: str, training: datasets.Labelled) -> Callable[[np.ndarray], np.ndarray]:
     if column in FORESTS:
-        return baselines.random_forest(lessons, borders=column == "borders")
-    if column == "untaught":
+        return baselines.random_forest(training, borders=column == "borders")
+    if column == "pretrained":
         return partial(jaxbind.segment, model="cells")
-    images, masks = map(list, zip(*lessons, strict=True))
+    images, masks = map(list, zip(*training, strict=True))
     refine = None if column == "default" else int(column)
     model = jaxbind.learn(images, masks, refine=refine, report=partial(print, file=sys.stderr))
     return partial(jaxbind.segment, model=model)
 
 
-on_curve = [column not in (*FORESTS, "untaught") for column in args.columns]
+on_curve = [column not in (*FORESTS, "pretrained") for column in args.columns]
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 print(f"| Set | {' | '.join(args.columns)} |")
 for name in args.sets or sets:
-    lessons, tests = sets[name]
+    training, tests = sets[name]
     if args.curve:
-        taught("4", lessons)  # compiles
+        trained("4", training)  # compiles
     seconds, scores = [], []
     for column in args.columns:
         start = time.perf_counter()
-        segment = taught(column, lessons)
+        segment = trained(column, training)
         seconds.append(time.perf_counter() - start)
         scores.append(score_labels((mask, segment(image)) for image, mask in tests).ap())
     cells = (f"{ap:.3f} in {took:.0f} s" for ap, took in zip(scores, seconds, strict=True))

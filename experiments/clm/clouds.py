@@ -56,9 +56,9 @@ def draw(kind: str, rng: np.random.Generator, count: int) -> Example:
 
 
 @eqx.filter_jit
-def learn(lessons: Example, method: str, key: jax.Array) -> tuple[jax.Array, Report]:
-    cold = jnp.zeros(lessons.basis.count)
-    return fit(lessons, PairConditions(), method, start=cold, key=key, report=True)
+def learn(training: Example, method: str, key: jax.Array) -> tuple[jax.Array, Report]:
+    cold = jnp.zeros(training.basis.count)
+    return fit(training, PairConditions(), method, start=cold, key=key, report=True)
 
 
 @jax.jit
@@ -76,9 +76,9 @@ def score(coefficients: jax.Array, held_out: Example, key: jax.Array) -> jax.Arr
 def trial(kind: str, method: str, seed: int) -> tuple[float, float, float]:
     """The score, the CPU seconds to learn, and the share of runs that found no fixed point."""
     rng, key = np.random.default_rng(seed), jax.random.key(seed)
-    lessons, held_out = draw(kind, rng, LESSONS), draw(kind, rng, HELD_OUT)
+    training, held_out = draw(kind, rng, LESSONS), draw(kind, rng, HELD_OUT)
     start = time.process_time()
-    coefficients, report = jax.block_until_ready(learn(lessons, method, key))
+    coefficients, report = jax.block_until_ready(learn(training, method, key))
     seconds = time.process_time() - start
     return float(score(coefficients, held_out, key)), seconds, float(np.mean(report.unsettled))
 

@@ -17,13 +17,9 @@ import numpy as np
 from bioimage_cpp.graph import UndirectedGraph, multicut, mutex_watershed
 from scipy.spatial import KDTree
 
-from jaxbind import clm
+import jaxbind
+from jaxbind import cells, clm
 from jaxbind.interactions import Sparse
-from jaxbind.io import read_image
-from jaxbind.tasks.cells.grouping import binding
-from jaxbind.tasks.cells.grouping.graph import Graph
-from jaxbind.tasks.cells.model import shipped
-from jaxbind.tasks.cells.segmenting import segment_plane
 
 Solvers = dict[str, Callable[[], np.ndarray]]
 LAYERS, STEPS, NEIGHBOURS, GROUP_SIZE = 6, 30, 16, 100
@@ -82,8 +78,8 @@ def planted(seed: int, size: int) -> tuple[Problem, Solvers]:
     return Problem(ends, weights, size), solvers
 
 
-def on_pixels(graph: Graph) -> tuple[Problem, Solvers]:
-    """The figure of one tile, and the grouping that `segment` gives it."""
+def on_pixels(graph: cells.AffinityGraph) -> tuple[Problem, Solvers]:
+    """The foreground of one tile, and the grouping that `segment` gives it."""
     number = np.zeros(graph.components.shape, int)
     number.flat[graph.pixels] = np.arange(len(graph.pixels))
     offset, first = np.nonzero(graph.weights)
@@ -92,18 +88,18 @@ def on_pixels(graph: Graph) -> tuple[Problem, Solvers]:
     pairs, pair = np.unique(low * size + high, return_inverse=True)  # two rings can share an offset
     weights = np.bincount(pair, graph.weights[offset, first])
     problem = Problem(np.stack(np.divmod(pairs, size)), weights, size)
-    return problem, {"CLM, then the merge": lambda: binding.group(graph).ravel()[graph.pixels]}
+    return problem, {"CLM, then the merge": lambda: cells.partition(graph).ravel()[graph.pixels]}
 
 
 def nuclei(paths: list[Path]) -> Iterator[tuple[Problem, Solvers]]:
-    model, graphs = shipped("nuclei"), []
+    graphs = []
 
-    def keep(graph: Graph) -> np.ndarray:
+    def keep(graph: cells.AffinityGraph) -> np.ndarray:
         graphs.append(graph)
         return graph.components
 
     for path in paths:
-        segment_plane(model.prepare(read_image(path).pixels), model, grouper=keep)
+        jaxbind.segment(path, partition=keep)
     return (on_pixels(graph) for graph in graphs if graph.weights.any())
 
 

@@ -12,8 +12,6 @@ from scipy import stats
 
 from jaxbind import comparison
 from jaxbind.io import read_image
-from jaxbind.io.folders import pair_with_masks
-from jaxbind.tasks.cells.planes.scaling import count_cells
 
 REAL = {
     "tcells": ("tcells/train", "tcells/test"),
@@ -47,8 +45,8 @@ args.out.mkdir(parents=True, exist_ok=True)
 
 def enough(folder: Path) -> tuple[list[Path], list[Path]]:
     """The first images and masks, until they hold `SCORED` cells."""
-    pairs = pair_with_masks(folder / "images", folder / "masks")
-    counts = np.cumsum([count_cells(read_image(mask).pixels) for _, mask in pairs])
+    pairs = [(path, folder / "masks" / path.name) for path in sorted((folder / "images").iterdir())]
+    counts = np.cumsum([np.count_nonzero(np.unique(read_image(mask).pixels)) for _, mask in pairs])
     taken = pairs[: np.searchsorted(counts, SCORED) + 1]
     print(f"scored on {counts[len(taken) - 1]} cells in {len(taken)} images")
     return [image for image, _ in taken], [mask for _, mask in taken]
@@ -59,8 +57,8 @@ def run(name: str) -> list[list]:
     if name in SIMULATED:
         trials = comparison.compare(name, ROWS, tune=False, **size)
     else:
-        lessons, tests = (args.data / part for part in REAL[name])
-        images, masks, test = lessons / "images", lessons / "masks", enough(tests)
+        training, tests = (args.data / part for part in REAL[name])
+        images, masks, test = training / "images", training / "masks", enough(tests)
         trials = comparison.compare(
             "neural", ROWS + comparison.REFINERS, images=images, masks=masks, test=test, **size
         )

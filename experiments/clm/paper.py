@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import ndimage
 from skimage import measure
 
+import jaxbind
 from jaxbind import clm, plots
 from jaxbind.dynamics.solvers import Network, State
 from jaxbind.interactions import Angular, Interaction, cocircular
@@ -18,15 +20,10 @@ from jaxbind.interactions.angular import template
 from jaxbind.learning import Example, PaperConditions, fit, stack
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
-from jaxbind.tasks.cells.bases import angular
-from jaxbind.tasks.cells.bases.base import Described
-from jaxbind.tasks.cells.grouping.graph import components
-from jaxbind.tasks.cells.grouping.judging import Groups
-from jaxbind.tasks.cells.model import untaught
-from jaxbind.tasks.cells.planes.noise import pixel_noise
-from jaxbind.tasks.cells.planes.plane import Plane, prepare
-from jaxbind.tasks.cells.segmenting import cells_among, segment_plane
-from jaxbind.tasks.cells.teaching.closed_form import describe
+
+DIAMETER, REACH, LAYERS = 12.0, 11.0, 21
+GROUND_SHARE = 0.35  # of QCO's self-coupling, as `--basis angular` has it
+Patch = tuple[np.ndarray, np.ndarray]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs/paper"))
@@ -35,24 +32,30 @@ args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 
-def patch(seed: int) -> tuple[Plane, np.ndarray]:
-    image, mask = tissue(seed, (80, 80), stain="ring", diameter=angular.DIAMETER, density=0.6)
-    middle = prepare(image).pixels[:, 20:60, 20:60]
-    return Plane(middle, (pixel_noise(middle[0]),), False), measure.label(mask[20:60, 20:60])
+def patch(seed: int) -> Patch:
+    image, mask = tissue(seed, (80, 80), stain="ring", diameter=DIAMETER, density=0.6)
+    return image[20:60, 20:60], measure.label(mask[20:60, 20:60])
 
 
-basis = angular.AngularBasis()
-lessons, tests = [patch(0), patch(1)], [patch(100 + i) for i in range(args.patches)]
-training = describe(basis, lessons, angular.DIAMETER)
+def orientations(image: np.ndarray) -> jax.Array:
+    """Of the directed edges, a quarter turn from the gradient."""
+    down, right = (ndimage.gaussian_filter(image, 1.0, order) for order in [(1, 0), (0, 1)])
+    return jnp.arctan2(down, right) - np.pi / 2
 
 
-def report(name: str, coefficients: jax.Array, threshold: float) -> list[np.ndarray]:
-    model = dataclasses.replace(
-        untaught(basis),
-        pixel_coefficients=jnp.full((1, 1), threshold),
-        pair_coefficients=coefficients,
-    )
-    found = [segment_plane(image, model, angular.DIAMETER) for image, _ in tests]
+def with_our_recipe(patches: list[Patch]) -> jaxbind.Model:
+    images, masks = map(list, zip(*patches, strict=True))
+    return jaxbind.learn(images, masks, basis="angular", diameter=DIAMETER)
+
+
+training, tests = [patch(0), patch(1)], [patch(100 + i) for i in range(args.patches)]
+model = with_our_recipe(training)
+
+
+def report(name: str, coefficients: jax.Array, with_dark: bool = True) -> list[np.ndarray]:
+    darkest = jnp.full((1, 1), -jnp.inf) if with_dark else model.pixel_coefficients
+    changed = dataclasses.replace(model, pixel_coefficients=darkest, pair_coefficients=coefficients)
+    found = [jaxbind.segment(image, changed) for image, _ in tests]
     score = score_labels(zip([mask for _, mask in tests], found, strict=True))
     print(
         f"| {name} | {score.ap():.2f} | {' | '.join(map(str, score.counts[:, 0].sum(0)))} |",
@@ -61,14 +64,14 @@ def report(name: str, coefficients: jax.Array, threshold: float) -> list[np.ndar
     return found
 
 
-def examples_of(described: list[Described]) -> Example:
-    bases = [Angular(jnp.asarray(each.features[..., 0]), angular.REACH) for each in described]
-    masks = [each.mask.ravel() for each in described]
+def examples_of(patches: list[Patch]) -> Example:
+    bases = (Angular(orientations(image), REACH) for image, _ in patches)
+    masks = (mask.ravel() for _, mask in patches)
     return stack([Example(*pair, ground=True) for pair in zip(bases, masks, strict=True)])
 
 
 examples = examples_of(training)
-conditions = PaperConditions(angular.LAYERS)
+conditions = PaperConditions(LAYERS)
 literal = fit(examples, conditions, margin=10.0).block_until_ready()
 start = time.perf_counter()
 for _ in range(10):
@@ -79,12 +82,11 @@ holds = jnp.einsum("k,ekc->ec", literal, rows.z[:, 0]) < 0
 print(f"conditions met: {np.average(holds, weights=rows.weights[:, 0]):.2%}")
 
 print("| Recipe | AP50 | TP | FP | FN |")
-as_published = report("The paper's, h = 1", literal, -np.inf)
-report("with the ground weakened", literal.at[1].mul(angular.GROUND_SHARE), -np.inf)
-report("and pair conditions", angular.stage(training, -np.inf, 0).learn("qco"), -np.inf)
-threshold = angular.darkest(training)
-learned = angular.stage(training, threshold, 0).learn("qco")
-ours = report("and h = 0 on dark pixels", learned, threshold)
+as_published = report("The paper's, h = 1", literal)
+report("with the ground weakened", literal.at[1].mul(GROUND_SHARE))
+learned = model.pair_coefficients
+report("Our coefficients, h = 1", learned)
+ours = report("with h = 0 on dark pixels", learned, with_dark=False)
 
 
 class Coupled(clm.Projected):
@@ -112,16 +114,16 @@ class Coupled(clm.Projected):
         return jnp.where(h > 0, jax.nn.relu(moved - level), 0)
 
 
-def on_edges(plane: Plane, coefficients: jax.Array) -> tuple[Interaction, np.ndarray]:
-    """A patch's interaction f, and its input h."""
-    image = basis.at_scale(plane, angular.DIAMETER)[0]
-    orientation, intensity = np.moveaxis(angular.edges(image), -1, 0)
-    return interaction(orientation, coefficients), np.float32(intensity > threshold).ravel()
+def on_edges(image: np.ndarray, coefficients: jax.Array) -> tuple[Interaction, np.ndarray]:
+    """A patch's interaction f, and its input h: 0 where it is darker than 92% of cells' pixels."""
+    in_cells = [ndimage.gaussian_filter(x, 0.7)[mask > 0] for x, mask in training]
+    bright = ndimage.gaussian_filter(image, 0.7) > np.percentile(np.concatenate(in_cells), 8)
+    return interaction(orientations(image), coefficients), np.float32(bright).ravel()
 
 
 @jax.jit
 def interaction(orientation: jax.Array, coefficients: jax.Array) -> Interaction:
-    return Angular(orientation, angular.REACH).interaction(coefficients)
+    return Angular(orientation, REACH).interaction(coefficients)
 
 
 @jax.jit
@@ -131,24 +133,23 @@ def bound(f: Interaction) -> jax.Array:
 
 
 # QCO's answer is proportional to κ, and `learned` is that for κ = 1.
-coupling = max(bound(on_edges(plane, 100 * learned)[0]) for plane, _ in tests)
+coupling = max(bound(on_edges(image, 100 * learned)[0]) for image, _ in tests)
 solver = Coupled(steps=120, momentum=0.9, coupling=coupling)
 print(f"| κ, at J = {coupling:.0f} | AP50 | Highest activity |")
 for margin in (5, 20, 100, 500):
     found, highest = [], []
-    for plane, mask in tests:
-        f, h = on_edges(plane, margin * learned)
-        result = clm.solve(f, angular.LAYERS, jax.random.key(0), strengths=h, solver=solver)
-        labels = components(np.maximum(np.reshape(result.labels, mask.shape), 0))
-        groups = Groups(labels, ground=np.where(labels > 0, -1.0, 1.0))
-        found.append(cells_among(groups, untaught(basis).judge, angular.DIAMETER).labels)
+    for image, mask in tests:
+        f, h = on_edges(image, margin * learned)
+        result = clm.solve(f, LAYERS, jax.random.key(0), strengths=h, solver=solver)
+        labels = measure.label(np.maximum(np.reshape(result.labels, mask.shape), 0), connectivity=1)
+        found.append(labels * (np.bincount(labels.ravel()) >= 20)[labels])
         highest.append(result.activity.max())
     score = score_labels(zip([mask for _, mask in tests], found, strict=True))
     print(f"| {margin} | {score.ap():.2f} | {np.max(highest):.3g} |", flush=True)
 
 figure, panels = plt.subplots(3, 8, figsize=(12, 4.8), layout="constrained")
-for column, (image, mask) in enumerate(lessons + tests[:6]):
-    panels[0, column].imshow(image.pixels[0], cmap="gray")
+for column, (image, mask) in enumerate(training + tests[:6]):
+    panels[0, column].imshow(image, cmap="gray")
     panels[0, column].set_title("training" if column < 2 else "test")
     for row, found in ((1, as_published), (2, ours)):
         labels = mask if column < 2 else found[column - 2]
@@ -162,17 +163,17 @@ figure.savefig(args.out / "paper-figure-2.png", dpi=80)
 
 
 def field_of(coefficients: jax.Array):  # noqa: ANN201
-    return lambda *edges: coefficients[0] + coefficients[template(*edges, angular.REACH)]
+    return lambda *edges: coefficients[0] + coefficients[template(*edges, REACH)]
 
 
 fields = {
-    "cocircular": lambda *edges: cocircular(*edges, angular.REACH) - 0.1,
+    "cocircular": lambda *edges: cocircular(*edges, REACH) - 0.1,
     "learned, the paper's recipe": field_of(literal),
     "learned, ours": field_of(learned),
 }
 figure, panels = plt.subplots(1, 3, figsize=(13, 4.6), layout="constrained")
 for axes, (name, field) in zip(panels, fields.items(), strict=True):
-    plots.draw_field(axes, field, angular.REACH)
+    plots.draw_field(axes, field, REACH)
     axes.set_title(name)
 figure.savefig(args.out / "paper-figure-3.png", dpi=80)
 
@@ -188,11 +189,10 @@ def on_turns(coefficients: jax.Array, radius: float) -> str:
 
 print("| Training patches | Recipe, at κ = 1 | Right / left, radius 3 px | Radius 6 px |")
 for first in range(0, 8, 2):
-    others = describe(basis, [patch(first), patch(first + 1)], angular.DIAMETER)
+    others = [patch(first), patch(first + 1)]
     for name, coefficients in (
         ("the paper's", fit(examples_of(others), conditions, margin=1.0)),
-        ("with pair conditions", angular.stage(others, -np.inf, 0).learn("qco")),
-        ("and no dark pixels", angular.stage(others, angular.darkest(others), 0).learn("qco")),
+        ("ours", with_our_recipe(others).pair_coefficients),
     ):
         near, far = on_turns(coefficients, 3.0), on_turns(coefficients, 6.0)
         print(f"| {first}, {first + 1} | {name} | {near} | {far} |", flush=True)

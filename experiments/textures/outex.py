@@ -4,14 +4,11 @@ import argparse
 import time
 from pathlib import Path
 
-import jax.numpy as jnp
 import mosaics
 import numpy as np
 
-from jaxbind import io, textures
+from jaxbind import textures
 from jaxbind.metrics import matched_accuracy
-from jaxbind.tasks.resampling import nearest
-from jaxbind.tasks.textures import model, teaching
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the Outex folder")
@@ -42,28 +39,9 @@ for name, labelled in sets.items():
         print(f"| {name} | {method} | {figures} |", flush=True)
 
 tuning = mosaics.outex(args.data, mosaics.TUNING)
-lessons, held_out = (
-    [teaching.lesson(io.read_picture(image), truth) for image, truth in labelled]
-    for labelled in ([mosaics.relaid(tuning, n, 2 + n % 4) for n in range(16)], test[::2])
-)
-print(
-    "| Learner of the blocks' interaction, on 16 random layouts | Blocks right on Outex | Seconds |"
-)
+images, masks = zip(*(mosaics.relaid(tuning, n, 2 + n % 4) for n in range(16)), strict=True)
+print("| Learner, from zero on 16 random layouts | Pixels right on Outex |")
 for method in ("qco", "descent", "margin", "unrolled", "implicit"):
-    start = time.perf_counter()
-    found = teaching.learn_blocks(lessons, method, jnp.zeros(14), across=1.0).block_until_ready()
-    seconds = time.perf_counter() - start
-    right = [
-        matched_accuracy(
-            nearest(truth, (32, 32)).ravel(), model.group_blocks(each.blocks, found, 1.0)
-        )
-        for each, truth in held_out
-    ]
-    print(f"| {method} | {np.mean(right):.3f} | {seconds:.1f} |", flush=True)
-hand_set = [
-    matched_accuracy(
-        nearest(truth, (32, 32)), nearest(textures.segment(image, method="published"), (32, 32))
-    )
-    for image, truth in test[::2]
-]
-print(f"| hand-set, the published model | {np.mean(hand_set):.3f} | |")
+    model = textures.learn(images, masks, method=method)
+    right = [matched_accuracy(truth, textures.segment(image, model)) for image, truth in test[::2]]
+    print(f"| {method} | {np.mean(right):.3f} |", flush=True)

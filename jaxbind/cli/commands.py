@@ -11,9 +11,9 @@ from jaxbind.cli.shared import BATCH, command, run_batch, say
 
 
 def _demo(out: Path) -> int:
-    (*lessons, (image, mask)) = (jaxbind.synthetic.tissue(seed) for seed in range(3))
+    (*training, (image, mask)) = (jaxbind.synthetic.tissue(seed) for seed in range(3))
     say("learning from two simulated images, then segmenting a third")
-    model = jaxbind.learn(*map(list, zip(*lessons, strict=True)), refine=0)
+    model = jaxbind.learn(*map(list, zip(*training, strict=True)), refine=0)
     labels = jaxbind.segment(image, model)
     jaxbind.io.write_labels(out / "demo_labels.tif", labels)
     jaxbind.plots.write_outlines(out / "demo_outlines.png", image, labels)

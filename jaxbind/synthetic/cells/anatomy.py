@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 from scipy import ndimage
 
-from jaxbind.synthetic.cells.sampler import Sampler, Picture
+from jaxbind.synthetic.cells.sampler import Picture, Sampler
 
 
 class Anatomy(NamedTuple):

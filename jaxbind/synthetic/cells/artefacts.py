@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxbind.synthetic.cells.anatomy import Anatomy
-from jaxbind.synthetic.cells.sampler import Sampler, Picture, smooth
+from jaxbind.synthetic.cells.sampler import Picture, Sampler, smooth
 
 
 def stray_light(sampler: Sampler, cells: Anatomy, light: Picture) -> Picture:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxbind.synthetic.cells.anatomy import Anatomy
-from jaxbind.synthetic.cells.sampler import Sampler, Picture
+from jaxbind.synthetic.cells.sampler import Picture, Sampler
 
 
 def _mottled(sampler: Sampler, most: float, finest: float = 0.035) -> Picture:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxbind.synthetic.cells import artefacts, fluorescence, transmission
 from jaxbind.synthetic.cells.anatomy import Anatomy, anatomy
-from jaxbind.synthetic.cells.sampler import Sampler, Picture
+from jaxbind.synthetic.cells.sampler import Picture, Sampler
 
 Look = Literal[
     "nuclei", "membrane", "cytoplasm", "neuropil", "phase", "dic", "brightfield", "section"

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbind.synthetic.cells.anatomy import Anatomy
-from jaxbind.synthetic.cells.sampler import Sampler, Picture
+from jaxbind.synthetic.cells.sampler import Picture, Sampler
 
 # Optical densities in red, green and blue, about as Ruifrok and Johnston 2001 measured them.
 _HAEMATOXYLIN = 0.65, 0.70, 0.29

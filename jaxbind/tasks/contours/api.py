@@ -176,11 +176,11 @@ def learn(
     start = None if prior is None else storage.resolve(Model, prior)
     weights = jnp.asarray((start or Model.load()).lateral if lateral is None else lateral, float)
     check_shape(weights, (7, 7, 8, 8), "lateral")
-    lessons = []
+    samples = []
     for rgb, people in options.labelled(images, masks, stacks=True):
         parts, graph = _superpixels(rgb, weights)
         small = [
             resampling.nearest(mask, parts.shape) for mask in people.reshape(-1, *rgb.shape[:2])
         ]
-        lessons.append(stages.lesson(parts, graph, small))
-    return Model(weights, stages.teach(lessons, start and start.coefficients))
+        samples.append(stages.sample_of(parts, graph, small))
+    return Model(weights, stages.train(samples, start and start.coefficients))

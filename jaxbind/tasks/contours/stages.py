@@ -27,17 +27,17 @@ _RIDGE = 400.0
 _DRAWN = 0.5  # how far a border is judged by the lines drawn along it, and not by its regions
 
 
-class Lesson(NamedTuple):
+class Sample(NamedTuple):
     graph: Graph
     overlaps: list[
         np.ndarray
     ]  # for each person, of the graph's regions with theirs; 0 is unlabelled
     drawn: Float[np.ndarray, " links"]  # px of each border that the average person drew too
 
-    def merged(self, groups: Integer[np.ndarray, " n"]) -> "Lesson":
+    def merged(self, groups: Integer[np.ndarray, " n"]) -> "Sample":
         graph, fate = self.graph.merged(groups)
         overlaps = [totals(groups, overlap, len(graph.regions)) for overlap in self.overlaps]
-        return Lesson(graph, overlaps, np.bincount(fate + 1, self.drawn, 1)[1:])
+        return Sample(graph, overlaps, np.bincount(fate + 1, self.drawn, 1)[1:])
 
 
 def terms(graph: Graph) -> Float[np.ndarray, "k links"]:
@@ -139,7 +139,9 @@ def climb(
     return Hierarchy(regions, strength)
 
 
-def lesson(parts: Integer[np.ndarray, "h w"], graph: Graph, people: Sequence[np.ndarray]) -> Lesson:
+def sample_of(
+    parts: Integer[np.ndarray, "h w"], graph: Graph, people: Sequence[np.ndarray]
+) -> Sample:
     """`people` are masks of the superpixels' shape, with −1 where unlabelled."""
     y, x, _, a, b = borders(parts)
     link = np.unique(np.minimum(a, b) * len(graph.regions) + np.maximum(a, b), return_inverse=True)[
@@ -151,16 +153,16 @@ def lesson(parts: Integer[np.ndarray, "h w"], graph: Graph, people: Sequence[np.
         (ndimage.maximum_filter(mask, 5) != ndimage.minimum_filter(mask, 5))[y, x]
         for mask in people
     ]
-    return Lesson(graph, overlaps, np.bincount(link, np.mean(lines, 0)))
+    return Sample(graph, overlaps, np.bincount(link, np.mean(lines, 0)))
 
 
-def _moments(lessons: Sequence[Lesson]) -> qco.Moments:
+def _moments(samples: Sequence[Sample]) -> qco.Moments:
     """Pair conditions, f > κ within a region and f < −κ across two, from each person in turn.
 
     The vectors Z of one link differ only in sign between people, so they are summed here at once.
     """
     a, z, total = np.zeros((TERMS, TERMS)), np.zeros(TERMS), 0.0
-    for graph, overlaps, drawn in lessons:
+    for graph, overlaps, drawn in samples:
         owners = np.stack([overlap.argmax(1)[graph.ends] for overlap in overlaps])
         signs = np.where(owners[:, 0] == owners[:, 1], -1, 1) * (
             owners.min(1) > 0
@@ -174,14 +176,14 @@ def _moments(lessons: Sequence[Lesson]) -> qco.Moments:
     return qco.Moments(*(jnp.asarray(each, float) for each in (a, z, total)))
 
 
-def teach(lessons: Sequence[Lesson], prior: Array | None = None) -> Float[Array, "stages k"]:
+def train(samples: Sequence[Sample], prior: Array | None = None) -> Float[Array, "stages k"]:
     """One QCO solve for each stage, drawn toward the prior's, or else the stage before."""
     rows = [jnp.zeros(TERMS)]
     for stage, inhibition in enumerate(INHIBITIONS):
         near = rows[-1] if prior is None else prior[stage]
-        rows.append(qco.solve(_moments(lessons), ridge=_RIDGE, prior=near))
+        rows.append(qco.solve(_moments(samples), ridge=_RIDGE, prior=near))
         row = np.asarray(rows[-1])
-        lessons = [
-            each.merged(group(each.graph, row @ terms(each.graph) - inhibition)) for each in lessons
+        samples = [
+            each.merged(group(each.graph, row @ terms(each.graph) - inhibition)) for each in samples
         ]
     return jnp.stack(rows[1:])

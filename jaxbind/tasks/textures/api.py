@@ -12,7 +12,7 @@ from jaxbind import io
 from jaxbind.io.files import PathLike
 from jaxbind.learning.learners import Method
 from jaxbind.tasks import options, resampling, storage
-from jaxbind.tasks.textures import slides, teaching
+from jaxbind.tasks.textures import slides, training
 from jaxbind.tasks.textures.model import Model, find_regions
 
 
@@ -57,5 +57,5 @@ def learn(
         method: the learner; see `jaxbind.learning.fit`.
         prior: a model to stay near, such as `Model.load()`. Give one if the pictures are few.
     """
-    lessons = [teaching.lesson(rgb, mask) for rgb, mask in options.labelled(images, masks)]
-    return teaching.teach(lessons, method, None if prior is None else storage.resolve(Model, prior))
+    samples = [training.sample_of(rgb, mask) for rgb, mask in options.labelled(images, masks)]
+    return training.train(samples, method, None if prior is None else storage.resolve(Model, prior))

@@ -16,11 +16,12 @@ from jaxbind.tasks.textures.blocks import Blocks, block_basis
 from jaxbind.tasks.textures.model import Description, Model, block_side, describe, first_regions
 from jaxbind.tasks.textures.regions import LAYERS, Views
 
-_SAMPLE = 160  # blocks of each picture
-Lesson = tuple[Description, np.ndarray]  # with each place's true region, or −1
+_BLOCKS = 160  # blocks of each picture
+_ACROSS = 4.0
+Sample = tuple[Description, np.ndarray]  # with each place's true region, or −1
 
 
-def lesson(rgb: np.ndarray, mask: np.ndarray) -> Lesson:
+def sample_of(rgb: np.ndarray, mask: np.ndarray) -> Sample:
     described, shape = describe(rgb)
     truth = np.full(described.planes.shape[1:], -1)
     truth[: shape[0], : shape[1]] = resampling.nearest(mask, shape)
@@ -32,20 +33,18 @@ def _block_example(blocks: Blocks, labels: Array) -> Example:
     return Example(block_basis(blocks), labels, weights=blocks.strength)
 
 
-def learn_blocks(
-    lessons: Sequence[Lesson], method: Method, prior: Array, across: float = 4.0
-) -> Array:
+def _learn_blocks(samples: Sequence[Sample], method: Method, prior: Array) -> Array:
     """Pairs across regions weigh more: a region in pieces is merged later, a joined one is lost."""
     rng, examples = np.random.default_rng(0), []
-    for described, truth in lessons:
+    for described, truth in samples:
         side = block_side(truth.shape)
         labels = truth[side // 2 :: side, side // 2 :: side].ravel()
-        some = rng.choice(len(labels), _SAMPLE, replace=len(labels) < _SAMPLE)
+        some = rng.choice(len(labels), _BLOCKS, replace=len(labels) < _BLOCKS)
         blocks = jax.tree.map(lambda part, some=some: np.asarray(part)[some], described.blocks)
         examples.append(_block_example(blocks, labels[some]))
     training = Training(layers=LAYERS, solver=clm.MeanField(temperature=3.0, steps=20))
     return fit(
-        stack(examples), PairConditions(across), method, ridge=10.0, prior=prior, training=training
+        stack(examples), PairConditions(_ACROSS), method, ridge=10.0, prior=prior, training=training
     )
 
 
@@ -54,9 +53,9 @@ def _region_example(views: Views, labels: Array, owners: Array, weights: Array) 
     return Example(regions.region_basis(regions.sums(views, labels)), owners, weights=weights)
 
 
-def _region_examples(lesson: Lesson, blocks: Array, rng: np.random.Generator) -> Iterator[Example]:
+def _region_examples(sample: Sample, blocks: Array, rng: np.random.Generator) -> Iterator[Example]:
     """The first regions, and the same after some of the right merges."""
-    described, truth = lesson
+    described, truth = sample
     labels, known = np.asarray(first_regions(described, blocks, 1.0)), truth >= 0
     for _ in range(2):
         overlap = np.zeros((truth.max() + 1, LAYERS))
@@ -68,12 +67,12 @@ def _region_examples(lesson: Lesson, blocks: Array, rng: np.random.Generator) ->
         labels = np.where((owners >= 0) & (rng.random(LAYERS) < 0.6), first, range(LAYERS))[labels]
 
 
-def teach(lessons: Sequence[Lesson], method: Method, prior: Model | None) -> Model:
+def train(samples: Sequence[Sample], method: Method, prior: Model | None) -> Model:
     """`method` learns the blocks' interaction. The regions' starts from QCO's answer and goes on
     by large margin: its many easy pairs would otherwise outweigh the few that decide."""
     start, rng = prior or Model.blank(), np.random.default_rng(0)
-    blocks = learn_blocks(lessons, method, start.blocks)
-    examples = [example for each in lessons for example in _region_examples(each, blocks, rng)]
+    blocks = _learn_blocks(samples, method, start.blocks)
+    examples = [example for each in samples for example in _region_examples(each, blocks, rng)]
     ridge, training = 0.05 if prior is None else 1.0, Training(steps=400, rate=0.1, batch=32)
     problem = stack(examples), PairConditions(), "margin"
     return Model(blocks, fit(*problem, ridge=ridge, prior=start.regions, training=training))
