@@ -115,7 +115,7 @@ def test_the_command_and_its_detail(run, tmp_path):
 
 
 def test_learning_from_nothing_and_storing(tmp_path):
-    lessons = [synthetic.mosaic(seed, regions=2 + seed % 3) for seed in range(6)]
-    textures.learn(*zip(*lessons, strict=True)).save(tmp_path / "m")
+    training = [synthetic.mosaic(seed, regions=2 + seed % 3) for seed in range(6)]
+    textures.learn(*zip(*training, strict=True)).save(tmp_path / "m")
     image, truth = synthetic.mosaic(43, regions=3)
     assert matched_accuracy(truth, textures.segment(image, tmp_path / "m")) > 0.9

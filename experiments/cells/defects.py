@@ -41,11 +41,11 @@ def mosaic(sampler: Sampler, crop: Crop) -> Crop:
 
 
 def fibre(sampler: Sampler, crop: Crop) -> Crop:
-    """A glaring hair. What it hides is left unlabelled."""
+    """A glaring hair; a dimmer one would look like a long cell. What it hides is left unlabelled."""
     bend = sampler.uniform(0, 0.06) * _along(sampler) ** 2
     away = np.abs(_along(sampler) + bend + sampler.uniform(-1.5, 1.5))
     line = np.exp(-((away / sampler.uniform(0.08, 0.3)) ** 2)) * (_along(sampler) < 2)
-    light = sampler.factor(0.7, 40) * sampler.blur(line, 0.06)
+    light = sampler.factor(8, 60) * sampler.blur(line, 0.06)
     mask = np.where((light > 1) & (crop.mask > 0), -1, crop.mask)
     return crop._replace(image=crop.image + light, mask=mask)
 
@@ -100,9 +100,9 @@ def blank(sampler: Sampler, crop: Crop) -> Crop:
 
 
 # The chance of each in a crop, in the order in which they are added.
-OF_ANY_CELL = {debris: 0.12, fibre: 0.02, mosaic: 0.025, ramp: 0.04, fill: 0.02, blank: 0.01}
+OF_ANY_CELL = {debris: 0.12, fibre: 0.01, mosaic: 0.025, ramp: 0.04, fill: 0.02, blank: 0.01}
 OF_NUCLEI = {foci: 0.08, debris: 0.2, saturation: 0.06} | {
-    fibre: 0.03,
+    fibre: 0.015,
     mosaic: 0.04,
     ramp: 0.07,
     fill: 0.02,

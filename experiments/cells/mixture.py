@@ -24,12 +24,12 @@ class Recipe(NamedTuple):
 RECIPES = {
     "nuclei": Recipe(
         {
-            "dsb2018/train": 0.66,
-            "open/tissue-nuclei": 0.2,
+            "dsb2018/train": 0.72,
+            "open/tissue-nuclei": 0.16,
             "open/bacteria": 0.01,
-            "embryos/train": 0.03,
+            "embryos/train": 0.02,
         },
-        {"nuclei": (1, (6, 1.5, 1.5, 1, 0))},
+        {"nuclei": (1, (5, 1, 2.5, 1.5, 0))},
     ),
     "cells": Recipe(
         {

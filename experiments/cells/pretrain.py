@@ -95,6 +95,8 @@ def with_sizes_trained(model: CellModel) -> CellModel:
 
 
 model = as_model(args.start) if args.start else with_random_weights(shipped(args.model))
+basis = model.cell_basis
+model = dataclasses.replace(model, cell_basis=type(basis)(basis.network))  # with today's settings
 if args.steps or args.episodes:
     model = with_features_trained(model)
 if args.size_steps:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,7 @@ from skimage import measure
 
 import jaxbind
 from jaxbind import clm, plots
-from jaxbind.dynamics.solvers import Network, State
 from jaxbind.interactions import Angular, Interaction, cocircular
-from jaxbind.interactions.angular import template
 from jaxbind.learning import Example, PaperConditions, fit, stack
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
@@ -98,7 +97,7 @@ class Coupled(clm.Projected):
     coupling: float = 1.0
 
     def step(
-        self, network: Network, state: State, inhibition: jax.Array, t: jax.Array
+        self, network: Any, state: Any, inhibition: jax.Array, t: jax.Array
     ) -> jax.Array:
         x, h = state.activity, network.strengths[:, None]
         rate = 1 / (network.magnitude[:, None] + inhibition[:, :1] + 1e-12)
@@ -163,7 +162,7 @@ figure.savefig(args.out / "paper-figure-2.png", dpi=80)
 
 
 def field_of(coefficients: jax.Array):  # noqa: ANN201
-    return lambda *edges: coefficients[0] + coefficients[template(*edges, REACH)]
+    return lambda *edges: coefficients[0] + coefficients[Angular.template(*edges, REACH)]
 
 
 fields = {

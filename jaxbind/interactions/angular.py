@@ -60,6 +60,8 @@ class Angular(Basis):
     orientation: Float[Array, "h w"]
     reach: float = eqx.field(static=True, default=10.0)
 
+    template = staticmethod(template)
+
     def __check_init__(self) -> None:
         if jnp.ndim(self.orientation) < 2:
             raise ValueError(f"orientation must be (h, w), not {jnp.shape(self.orientation)}")

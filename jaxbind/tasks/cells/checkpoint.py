@@ -21,7 +21,7 @@ from jaxbind.tasks.cells.affinity.base import CellBasis
 from jaxbind.tasks.cells.affinity.filters import FilterBasis
 from jaxbind.tasks.cells.affinity.neural import CustomBasis, GeneralBasis, NucleiBasis
 from jaxbind.tasks.cells.affinity.volume import untrained_in_volumes
-from jaxbind.tasks.cells.encoders.base import REFITTED
+from jaxbind.tasks.cells.encoders.base import REFITTED, FeatureNetwork
 from jaxbind.tasks.cells.encoders.custom import CustomNetwork, Encoder
 from jaxbind.tasks.cells.encoders.general import GeneralNetwork
 from jaxbind.tasks.cells.encoders.nuclei import NucleiNetwork
@@ -79,6 +79,8 @@ def contents(model: CellModel) -> tuple[Arrays, Settings]:
     }
     if model.channel_names:
         settings["channel_names"] = model.channel_names
+    if isinstance(model.cell_basis, NucleiBasis):
+        settings["background_ceiling"] = model.cell_basis.background_ceiling
     if parts := model.in_volumes:
         classifier = _classifier_settings(parts.classifier)
         settings["in_volumes"] = {
@@ -164,16 +166,20 @@ def _basis(arrays: Arrays, settings: Settings, encoder: Encoder | None) -> CellB
         if shapes != {name: x.shape for name, x in arrays.items() if name.startswith("network.")}:
             raise InputError("its weights do not fit this encoder; build the one that was trained")
         return storage.restore(arrays, like)
-    network = {NucleiBasis: NucleiNetwork, GeneralBasis: GeneralNetwork}.get(kind)
+
+    def network(kind: type[NucleiNetwork | GeneralNetwork]) -> FeatureNetwork:
+        plain = kind(None)
+        if "network.side_heads.0" not in arrays:
+            return plain
+        channels = plain.hidden + sum(plain.coarser)
+        return plain.with_added(jnp.zeros((channels, REFITTED)), jnp.zeros(REFITTED))
 
     def blank() -> CellBasis:
-        if network is None:
-            return kind()
-        plain = network(None)
-        if "network.side_heads.0" not in arrays:
-            return kind(plain)
-        channels = plain.hidden + sum(plain.coarser)
-        return kind(plain.with_added(jnp.zeros((channels, REFITTED)), jnp.zeros(REFITTED)))
+        if kind is NucleiBasis:
+            ceiling = settings.get("background_ceiling")
+            _check(ceiling is None or ceiling > 0, "its ceiling of the background is impossible")
+            return NucleiBasis(network(NucleiNetwork), ceiling)
+        return GeneralBasis(network(GeneralNetwork)) if kind is GeneralBasis else kind()
 
     return storage.restore(arrays, eqx.filter_eval_shape(blank))
 

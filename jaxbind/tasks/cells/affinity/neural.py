@@ -118,9 +118,15 @@ class _AsEncoder(eqx.Module):
 class NucleiBasis(NeuralBasis):
     """For fluorescent nuclei."""
 
+    # How bright the gain may make the background. Brighter, a tissue's own glow looks like cells.
+    background_ceiling: float | None = eqx.field(static=True, default=0.07)
+
     def gain(self, working: Pixels, noise: float) -> float:
         """The network knows bright cells from its training, and only needs help with dim ones."""
-        return max(1.0, super().gain(working, noise))
+        background, most = float(np.percentile(working[0, ::3, ::3], 25)), np.inf
+        if self.background_ceiling is not None and background > 0:
+            most = self.background_ceiling / background
+        return 1.0 if most <= 1 else float(np.clip(super().gain(working, noise), 1, most))
 
 
 class _AnyCellBasis(NeuralBasis):
