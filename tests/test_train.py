@@ -145,6 +145,30 @@ def test_scores_come_from_labels_that_the_model_has_not_seen(monkeypatch):
     assert lines[-1].startswith("Kept the quick fit")
 
 
+def test_of_two_images_one_is_held_back_whole_and_learned_from_in_the_end(monkeypatch):
+    seen, fit, lines = [], solve.fit, []
+
+    def spy(basis, prior, encoded, *others):
+        seen.append([bool((tile.mask > 0).any()) for tile in encoded])
+        return fit(basis, prior, encoded, *others)
+
+    monkeypatch.setattr(solve, "fit", spy)
+    image, few = tissue(5, SHAPE, diameter=18, density=0.2)
+    masks = [wider(few), wider(MASK)]
+    trained = jaxbind.train([image, IMAGE], masks, refine=0, prior="nuclei", report=lines.append)
+    assert seen == [[False, True], [True, True]]
+    assert (trained.across_images, trained.cells) == (True, few.max())
+    assert f"expect about AP50 {trained.scores['fit'].ap50:.3f}" in lines[-1]
+
+
+@pytest.mark.parametrize(
+    ("counts", "held"),
+    [([30], []), ([30, 31], [0]), ([40, 3], []), ([0, 50, 9], []), ([20, 9, 0, 20, 8], [1, 4])],
+)
+def test_images_are_held_back_only_if_they_have_enough_cells_and_leave_half(counts, held):
+    assert np.flatnonzero(dataset._held_back_images(np.array(counts))).tolist() == held
+
+
 def test_a_model_that_learned_nothing_useful_is_not_kept(monkeypatch, tmp_path):
     monkeypatch.setattr(solve, "fit", lambda _, prior, *__: prior._replace(pair=-prior.pair))
     model = jaxbind.learn(IMAGE, MASK, refine=0)

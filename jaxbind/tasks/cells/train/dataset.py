@@ -1,10 +1,10 @@
-"""Labelled planes or volumes, cut into samples, with a part of each held back for validation."""
+"""Labelled planes or volumes, cut into samples, with some held back for validation."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool, Integer, Real
 from scipy import ndimage
 
 from jaxbind.errors import InputError
@@ -20,7 +20,7 @@ Region = Bool[np.ndarray, "*grid"]
 # than a tile is cut into, and the pixels that are solved and validated on.
 _SIDE = {2: 384, 3: 128}
 _BUDGET = {2: 600_000, 3: 2_000_000}
-_VALIDATION = 0.2  # of each sample's cells
+_VALIDATION = 0.2  # of the cells
 _FEWEST = 12  # labelled cells, from which some can be spared
 
 
@@ -58,6 +58,7 @@ class Cached(NamedTuple):
 class Dataset(NamedTuple):
     samples: list[Sample]
     others: list[Sample]  # beyond the budget: only fine-tuning sees them
+    across_images: bool = False  # whether whole images are held back, and not a strip of each
 
     @property
     def validates(self) -> bool:
@@ -77,6 +78,14 @@ def _last_strip(mask: Mask) -> Region:
     return np.where(mask > 0, (middles > border)[np.maximum(mask, 0)], beyond)
 
 
+def _held_back_images(counts: Integer[np.ndarray, " images"]) -> Bool[np.ndarray, " images"]:
+    """Those with the fewest cells, until they hold their share; none if that takes too many."""
+    order = [index for index in np.argsort(counts, kind="stable") if counts[index]]
+    needed = max(_VALIDATION * counts.sum(), _FEWEST / 2)
+    held = order[: np.searchsorted(np.cumsum(counts[order]), needed) + 1]
+    return np.isin(np.arange(len(counts)), held if 2 * counts[held].sum() <= counts.sum() else [])
+
+
 def cut(basis: CellBasis, whole: Sample) -> list[Sample]:
     """The parts that hold any label. Fill around the image is left out, as in segmenting."""
     image, mask = whole.image.part(whole.image.live), whole.mask[whole.image.live]
@@ -94,7 +103,8 @@ def cut(basis: CellBasis, whole: Sample) -> list[Sample]:
 def build(basis: CellBasis, wholes: Sequence[Sample], seed: int = 0) -> Dataset:
     if all(whole.image.blank for whole in wholes):
         raise InputError("the images are blank or only noise; check them, and --channel")
-    parts = [part for whole in wholes for part in cut(basis, whole)]
+    pieces = [cut(basis, whole) for whole in wholes]
+    parts = [part for some in pieces for part in some]
     if not parts:
         raise InputError("all labels lie on the constant fill around the images; check the masks")
     # A fair choice, in which samples with more cells are more likely.
@@ -102,11 +112,18 @@ def build(basis: CellBasis, wholes: Sequence[Sample], seed: int = 0) -> Dataset:
     order = np.argsort(np.random.default_rng(seed).exponential(size=len(parts)) / (counts + 0.01))
     areas = [np.prod(basis.grid(parts[i].image, parts[i].diameter)) for i in order]
     taken = max(1, np.count_nonzero(np.cumsum(areas) <= _BUDGET[parts[0].mask.ndim]))
-    samples, others = ([parts[i] for i in sorted(some)] for some in np.split(order, [taken]))
-    if counts[order[:taken]].sum() >= _FEWEST:
-        samples = [sample._replace(validation=_last_strip(sample.mask)) for sample in samples]
+    solved, beyond = (np.sort(some) for some in np.split(order, [taken]))
+
+    image_of = np.repeat(range(len(pieces)), [len(some) for some in pieces])
+    held = _held_back_images(np.bincount(image_of[solved], counts[solved], len(pieces)).astype(int))
+    for index in np.flatnonzero(held[image_of]):
+        parts[index] = parts[index]._replace(validation=np.ones(parts[index].mask.shape, bool))
+    if not held.any() and counts[solved].sum() >= _FEWEST:
+        for index in solved:
+            parts[index] = parts[index]._replace(validation=_last_strip(parts[index].mask))
     # All sections of a large volume would not fit in memory.
-    return Dataset(samples, [other for other in others if other.mask.ndim == 2])
+    others = [parts[index] for index in beyond if parts[index].mask.ndim == 2]
+    return Dataset([parts[index] for index in solved], others, bool(held.any()))
 
 
 def cache(basis: CellBasis, sample: Sample) -> Cached:

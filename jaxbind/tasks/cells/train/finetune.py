@@ -21,7 +21,9 @@ from jaxbind.tasks.resampling import nearest
 STEPS = 400  # by default
 RATE = 1.5e-3
 _RELABEL_AT = 0.35  # of the steps, sparse labels get new pseudo-labels
-_VALIDATE_AT = 0.75  # the model is compared with others; if it wins, it goes on with all labels
+# The model is compared with others; if it wins, it goes on with all labels. That is sooner if whole
+# images were held back, since it has more to learn from those than from strips.
+_VALIDATE_AT = {False: 0.75, True: 0.45}
 _SURE = 2.5  # log-odds from which an object counts as labelled
 _BATCH = 4
 _WARM = 0.03  # of the steps
@@ -112,6 +114,7 @@ def _training_samples(data: Dataset, guide: Evaluation, split: Split) -> list[Sa
     return [
         sample._replace(mask=np.where(region(sample.held_back(), split), sample.mask, -1))
         for sample in samples
+        if region(sample.held_back(), split).any()
     ]
 
 
@@ -132,6 +135,6 @@ def finetune(
         run.train(_training_samples(data, guide, "training"), _RELABEL_AT)
         segmenter = run.segmenter._replace(classifier=guide.segmenter.classifier)
         guide = evaluate(segmenter, data.samples, guide.labelling)
-    run.train(_training_samples(data, guide, "training"), _VALIDATE_AT)
+    run.train(_training_samples(data, guide, "training"), _VALIDATE_AT[data.across_images])
     if (winner := validate(run.segmenter)) is not None:
         run.train(_training_samples(data, winner, "all"))

@@ -34,6 +34,8 @@ class Trained:
         cells: the number of labelled cells or strokes that the scores count.
         held_back: whether these were held back from training. If there are under twelve, they
             are not, and the scores flatter the model.
+        across_images: whether they lie in other images than those learned from. Only then do
+            the scores say what to expect of new images.
         steps: of fine-tuning that the model has had.
     """
 
@@ -42,4 +44,5 @@ class Trained:
     kept: str
     cells: int
     held_back: bool
+    across_images: bool
     steps: int

@@ -62,6 +62,14 @@ class Trainer:
             return "fine-tuned model" + f" with a {fit}" * candidate.solved
         return fit if candidate.solved else self._start.name
 
+    @property
+    def _provenance(self) -> str:
+        if self._start.data.across_images:
+            return "in images that were held back from training"
+        if self._start.data.validates:
+            return "that were held back from training"
+        return "that it learned from, as they are too few to hold any back"
+
     def _metrics(self, candidate: _Candidate) -> Metrics:
         return candidate.evaluation.metrics("validation" if self._start.data.validates else "all")
 
@@ -70,11 +78,7 @@ class Trainer:
         metrics, first = self._metrics(candidate), not self._scores
         if first:
             count = f"{len(metrics.overlaps)} {self._task.labelling.unit}"
-            self._report(
-                f"Scores on {count} that were held back from training (1 is perfect):"
-                if self._start.data.validates
-                else f"Scores on the {count} trained on, too few to hold any back (1 is perfect):"
-            )
+            self._report(f"Scores on {count} {self._provenance} (1 is perfect):")
         self._report(f"{self._title(candidate):>42}: {self._task.labelling.summary(metrics)}")
         self._scores[candidate.name] = ValidationScore(
             metrics.ap(0.5), metrics.ap(0.75), metrics.recall, metrics.false_positives
@@ -196,12 +200,23 @@ class Trainer:
             text += f", after {self._steps} steps"
         if self._scores[self._leader.name].ap50 < max(x.ap50 for x in self._scores.values()):
             text += ", as no other was clearly better"
-        return f"{text}. New images usually score lower than these figures."
+        if not self._start.data.across_images:
+            return f"{text}. New images usually score lower than these figures, often by far."
+        figure = self._task.labelling.summary(self._metrics(self._leader))
+        since = "" if self.unchanged else ", or a little more, as it has since learned from all"
+        return f"{text}. On new images like these, expect about {figure}{since}."
 
     @property
     def unchanged(self) -> bool:
         return self._leader.name == "prior"
 
     def result(self, model: CellModel) -> Trained:
-        cells, held_back = len(self._metrics(self._leader).overlaps), self._start.data.validates
-        return Trained(model, dict(self._scores), self._leader.name, cells, held_back, self._steps)
+        return Trained(
+            model,
+            dict(self._scores),
+            self._leader.name,
+            cells=len(self._metrics(self._leader).overlaps),
+            held_back=self._start.data.validates,
+            across_images=self._start.data.across_images,
+            steps=self._steps,
+        )
