@@ -13,6 +13,7 @@ from scipy import linalg, ndimage
 import jaxbind
 from jaxbind.metrics import score_labels
 from jaxbind.synthetic import tissue
+from jaxbind.tasks.cells import squares
 from jaxbind.tasks.cells.diameter.adaptation import adapted
 from jaxbind.tasks.cells.diameter.search import search
 from jaxbind.tasks.cells.preprocess import empty
@@ -28,24 +29,36 @@ def test_skipping_empty_lines_keeps_every_lit_one_in_its_place(h, w, seed):
     rng, working = np.random.default_rng(seed), np.zeros((1, h, w), np.float32)
     for y, x in rng.integers((h, w), size=(seed, 2)):
         working[0, y : y + 8, x : x + 8] = 1
-    zoomed = []
-
-    def resized(zoom):
-        zooms = [1, *(max(zoom, 1 / side) for side in (h, w))]
-        zoomed.append(ndimage.zoom(working, zooms, order=0))
-        return zoomed[-1]
-
-    lines = empty.compact(resized)
-    assert np.less_equal(lines.pixels.shape[1:], lines.bucket or (h, w)).all()
+    lines = empty.compact(working)
     cells = lines.expanded(Cells(lines.pixels[0].astype(int), lines.pixels[0], None))
-    assert (cells.labels == zoomed[-1][0]).all()
+    assert (cells.labels == working[0]).all()
+    if seed == 1 and min(h, w) > 300:
+        assert lines.pixels.shape[1:] == (208, 208)
 
 
-def test_an_upright_image_gives_the_cells_of_the_same_on_its_side():
-    image, mask = tissue(0, (330, 140), diameter=18)
-    upright, lying = (jaxbind.segment(each, diameter=18) for each in (image, image.T))
-    assert score_labels([(mask, upright)]).ap() > 0.85
-    assert score_labels([(upright, lying.T)]).ap(0.9) == 1
+@given(h=st.integers(1, 640), w=st.integers(1, 640))
+def test_squares_give_what_the_whole_tile_would_at_each_resolution(h, w):
+    image, shapes = np.random.default_rng(0).random((2, h, w)), set()
+
+    def local(square, inside):
+        shapes.add(inside.shape)
+        blurred = ndimage.uniform_filter(square * inside, 65, axes=(1, 2), mode="constant")
+        return blurred, blurred[0, ::16, ::16]
+
+    fine, coarse = squares.in_squares(local, image)
+    assert len(shapes) == 1
+    assert shapes.pop()[0] in squares.SIDES
+    expected = local(image, np.ones((h, w), bool))
+    np.testing.assert_allclose(fine[:, :h, :w], expected[0], atol=1e-9)
+    np.testing.assert_allclose(coarse[: -(-h // 16), : -(-w // 16)], expected[1], atol=1e-9)
+
+
+def test_the_network_finds_the_same_cells_in_squares(monkeypatch):
+    image = tissue(0, (330, 140), diameter=18)[0]
+    assert squares.cheapest_cover(image.shape).counts == (2, 1)
+    in_two = jaxbind.segment(image, diameter=18)
+    monkeypatch.setattr(squares, "SIDES", (352,))
+    assert score_labels([(jaxbind.segment(image, diameter=18), in_two)]).ap(0.9) == 1
 
 
 @pytest.mark.parametrize("wrong", [0.7, 2.2])
@@ -75,14 +88,15 @@ def test_a_sparse_field_is_normalised_as_the_training_images_were_and_a_low_gain
 
 def test_flip_averaging_gives_the_mean_of_four_flips():
     model = jaxbind.load_model("cells")
-    tile = model.normalise(IMAGE).pixels
+    image, mask = tissue(0, (208, 208), diameter=18)  # it fills a square, so no padding moves
+    tile = model.normalise(image).pixels
     found = model.cell_basis.for_prediction().encode(tile)
     flips = (1, 1), (-1, 1), (1, -1), (-1, -1)
     views = [model.cell_basis.encode(tile[:, ::y, ::x])[::y, ::x] for y, x in flips]
     # On the cells, where it is trained, each output turns with the image in one of four ways.
     means = np.tensordot(linalg.hadamard(4) / 4, views, 1)
     for channel in set(range(18)) - {4, 5}:
-        strongest = max(means[..., channel], key=lambda mean: np.linalg.norm(mean[MASK > 0]))
+        strongest = max(means[..., channel], key=lambda mean: np.linalg.norm(mean[mask > 0]))
         np.testing.assert_allclose(found[..., channel], strongest, atol=1e-3)
     np.testing.assert_allclose(found[..., 4:6], views[0][..., 4:6], atol=1e-3)
 

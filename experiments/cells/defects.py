@@ -41,7 +41,7 @@ def mosaic(sampler: Sampler, crop: Crop) -> Crop:
 
 
 def fibre(sampler: Sampler, crop: Crop) -> Crop:
-    """A glaring hair; a dimmer one would look like a long cell. What it hides is left unlabelled."""
+    """A glaring hair; a dimmer one would look like a long cell. What it hides is unlabelled."""
     bend = sampler.uniform(0, 0.06) * _along(sampler) ** 2
     away = np.abs(_along(sampler) + bend + sampler.uniform(-1.5, 1.5))
     line = np.exp(-((away / sampler.uniform(0.08, 0.3)) ** 2)) * (_along(sampler) < 2)

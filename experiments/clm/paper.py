@@ -96,9 +96,7 @@ class Coupled(clm.Projected):
 
     coupling: float = 1.0
 
-    def step(
-        self, network: Any, state: Any, inhibition: jax.Array, t: jax.Array
-    ) -> jax.Array:
+    def step(self, network: Any, state: Any, inhibition: jax.Array, t: jax.Array) -> jax.Array:
         x, h = state.activity, network.strengths[:, None]
         rate = 1 / (network.magnitude[:, None] + inhibition[:, :1] + 1e-12)
         moved = x + self.momentum * (x - state.previous) + rate * network.support(x, inhibition)

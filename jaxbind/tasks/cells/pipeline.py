@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from jaxbind.tasks.cells import tiling
-from jaxbind.tasks.cells.affinity.base import CellBasis, Rescaled, Shape
+from jaxbind.tasks.cells.affinity.base import CellBasis, Rescaled
 from jaxbind.tasks.cells.diameter import adaptation, mixed
 from jaxbind.tasks.cells.diameter.estimate import two_diameters, typical_diameter
 from jaxbind.tasks.cells.instances import packed, seeded
@@ -50,17 +50,13 @@ def finish(basis: CellBasis, cells: tiling.Cells, image: Normalised, diameter: f
 
 
 def _tile_by_tile(
-    segmenter: Segmenter,
-    working: Rescaled,
-    diameter: float,
-    options: Options,
-    bucket: Shape | None = None,
+    segmenter: Segmenter, working: Rescaled, diameter: float, options: Options
 ) -> tiling.Cells:
     basis, coefficients, classifier = segmenter
     nuclei = None if options.nuclei is None else basis.rescale_labels(options.nuclei, working.shape)
 
     def cells_in(window: tiling.Window) -> tiling.Cells:
-        affinity = basis.tile_affinity(coefficients, working.read(window), bucket)
+        affinity = basis.tile_affinity(coefficients, working.read(window))
         if nuclei is None:
             return find_objects(affinity, classifier, diameter, options.partition).cells(classifier)
         partition = functools.partial(seeded.partition, nuclei[window])
@@ -76,9 +72,9 @@ def _at_diameter(image: Normalised, model: CellModel, options: Options, diameter
     basis = segmenter.basis.for_prediction()
     segmenter = segmenter._replace(basis=basis)
     if model.skips_empty and len(image.shape) == 2 and options.nuclei is None:
-        lines = empty.compact(functools.partial(basis.resized, image, diameter))
+        lines = empty.compact(basis.resized(image, diameter))
         working = Rescaled.of(lines.pixels)
-        cells = lines.expanded(_tile_by_tile(segmenter, working, diameter, options, lines.bucket))
+        cells = lines.expanded(_tile_by_tile(segmenter, working, diameter, options))
     else:
         cells = _tile_by_tile(segmenter, basis.rescale(image, diameter), diameter, options)
     return finish(basis, cells, image, diameter)

@@ -1,7 +1,4 @@
-"""Cut images and volumes into tiles, and join the cells that are found in them.
-
-Tiles are padded to a few shapes, since each new shape compiles again.
-"""
+"""Cut images and volumes into tiles, and join the cells that are found in them."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -15,8 +12,7 @@ from jaxbind.tasks.cells import seams
 
 Window = seams.Window
 WHOLE: Window = slice(None), slice(None)
-_SIDES = (128, 192, 256, 320, 384, 512, 640)
-LARGEST = _SIDES[-1]
+LARGEST = 640  # px, the side of a tile
 MARGIN = 48  # px: the network's reach, and more than a cell's length
 
 
@@ -63,24 +59,17 @@ def even_cover(shape: Sequence[int], sides: int | Sequence[int]) -> list[Window]
     return list(itertools.product(*map(along, shape, np.broadcast_to(sides, len(shape)))))
 
 
-def padding(shape: Sequence[int], sides: Sequence[int] = _SIDES) -> list[tuple[int, int]]:
-    """What `np.pad` must add to reach the next of `sides`."""
-    return [(0, min(side for side in sides if side >= size) - size) for size in shape]
-
-
 def pad(
-    image: Float[np.ndarray, "c h w"],
-    sides: Sequence[int] = _SIDES,
-    bucket: tuple[int, ...] | None = None,
+    image: Float[np.ndarray, "c h w"], shape: Sequence[int]
 ) -> tuple[Float[np.ndarray, "c h2 w2"], Bool[np.ndarray, "h2 w2"]]:
-    """The image mirrored out to `bucket` or the next of `sides`, and which pixels are its own."""
-    if bucket:
-        widths = [(0, full - size) for full, size in zip(bucket, image.shape[1:], strict=True)]
-    else:
-        widths = padding(image.shape[1:], sides)
+    """The image mirrored out to this shape, and which pixels are its own."""
+    widths = [(0, full - size) for full, size in zip(shape, image.shape[1:], strict=True)]
     inside = np.ones(image.shape[1:], bool)
     if not any(after for _, after in widths):
         return image, inside
+    if image.strides[0] < image.strides[-1]:  # its channels lie last in memory, and stay there
+        last = np.pad(np.moveaxis(image, 0, -1), [*widths, (0, 0)], mode="symmetric")
+        return np.moveaxis(last, -1, 0), np.pad(inside, widths)
     return np.pad(image, [(0, 0), *widths], mode="symmetric"), np.pad(inside, widths)
 
 

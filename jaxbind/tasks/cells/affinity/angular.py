@@ -94,7 +94,8 @@ def _bind(coefficients: Array, orientation: Array, strengths: Array) -> Array:
 
 def _groups(coefficients: Coefficients, features: Float[np.ndarray, "h w 2"]) -> tiling.Cells:
     """The connected groups outside the ground layer."""
-    (orientation, intensity), inside = tiling.pad(np.moveaxis(features, -1, 0), (PATCH, _SIDE))
+    shape = [PATCH if size <= PATCH else _SIDE for size in features.shape[:2]]
+    (orientation, intensity), inside = tiling.pad(np.moveaxis(features, -1, 0), shape)
     strengths = (inside & (intensity > float(coefficients.pixel[0, 0]))).astype(np.float32)
     layers = np.zeros(inside.shape, int)
     if strengths.any():

@@ -119,10 +119,8 @@ class CellBasis(eqx.Module):
     @abc.abstractmethod
     def affinity(self, coefficients: Coefficients, features: PyTree) -> Affinity: ...
 
-    def tile_affinity(
-        self, coefficients: Coefficients, pixels: Pixels, bucket: Shape | None = None
-    ) -> Affinity:
-        """`encode` and `affinity` in one. A network may pad the tile to the shape `bucket`."""
+    def tile_affinity(self, coefficients: Coefficients, pixels: Pixels) -> Affinity:
+        """`encode` and `affinity` in one."""
         return self.affinity(coefficients, self.encode(pixels))
 
     def prior(self, coefficients: Coefficients, encoded: Sequence[Encoded]) -> Coefficients:

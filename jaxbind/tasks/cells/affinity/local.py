@@ -22,7 +22,6 @@ from jaxbind.dynamics import clm
 from jaxbind.interactions import FigureGround, Rings
 from jaxbind.interactions.rings import PairTerms
 from jaxbind.learning import Example, PairConditions, Training
-from jaxbind.tasks.cells import tiling
 from jaxbind.tasks.cells.affinity.base import Affinity, CellBasis, Coefficients, Shape
 from jaxbind.tasks.cells.affinity.graph import plane_graph
 from jaxbind.tasks.cells.affinity.problems import (
@@ -36,6 +35,7 @@ from jaxbind.tasks.cells.affinity.problems import (
     cut,
 )
 from jaxbind.tasks.cells.encoders.base import CENTRE_OFFSET, RADII
+from jaxbind.tasks.cells.squares import in_squares
 
 Features = Float[Array, "h w channels"]
 _BAND = 16  # rows whose terms are held at a time, so that they stay in the cache
@@ -100,27 +100,29 @@ class LocalBasis(CellBasis):
         return fields[0], self.pair_features(stored, fields)
 
     def encode(self, pixels: Pixels) -> Float[np.ndarray, "h w channels"]:
-        padded = _encode(self, *tiling.pad(self.network_input(pixels)))
-        return np.asarray(padded)[: pixels.shape[1], : pixels.shape[2]]
+        def on_square(image: np.ndarray, inside: np.ndarray) -> list[np.ndarray]:
+            return [np.moveaxis(np.asarray(_encode(self, image, inside)), -1, 0)]
+
+        (padded,) = in_squares(on_square, self.network_input(pixels))
+        return np.moveaxis(padded, 0, -1)[: pixels.shape[1], : pixels.shape[2]]
 
     def read_features(self, pixel: Array, features: Float[np.ndarray, "h w channels"]) -> Readout:
         """`read`, on the host."""
-        shape = features.shape[:2]
-        padded = np.pad(features, [*tiling.padding(shape), (0, 0)], mode="symmetric")
-        return _unpadded(_read(self, pixel, padded), shape)
+
+        def on_square(square: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
+            return [*map(np.asarray, _read(self, pixel, np.moveaxis(square, 0, -1)))]
+
+        return _unpadded(in_squares(on_square, np.moveaxis(features, -1, 0)), features.shape[:2])
 
     def read_tile(
-        self,
-        pixel: Array,
-        pixels: Pixels,
-        gaps: Bool[np.ndarray, "h w"] | None = None,
-        bucket: Shape | None = None,
+        self, pixel: Array, pixels: Pixels, gaps: Bool[np.ndarray, "h w"] | None = None
     ) -> Readout:
         """`encode` and `read_features` in one program. The `gaps` count as padding."""
-        padded, inside = tiling.pad(self.network_input(pixels), bucket=bucket)
-        if gaps is not None:
-            inside[: len(gaps), : gaps.shape[1]] = ~gaps
-        return _unpadded(_read_tile(self, pixel, padded, inside), pixels.shape[1:])
+
+        def on_square(image: np.ndarray, inside: np.ndarray) -> list[np.ndarray]:
+            return [*map(np.asarray, _read_tile(self, pixel, image, inside))]
+
+        return _unpadded(in_squares(on_square, self.network_input(pixels), gaps), pixels.shape[1:])
 
     def _affinity(self, pair: Array, readout: Readout) -> Affinity:
         background, features = readout
@@ -131,11 +133,8 @@ class LocalBasis(CellBasis):
     def affinity(self, coefficients: Coefficients, features: np.ndarray) -> Affinity:
         return self._affinity(coefficients.pair, self.read_features(coefficients.pixel, features))
 
-    def tile_affinity(
-        self, coefficients: Coefficients, pixels: Pixels, bucket: Shape | None = None
-    ) -> Affinity:
-        readout = self.read_tile(coefficients.pixel, pixels, bucket=bucket)
-        return self._affinity(coefficients.pair, readout)
+    def tile_affinity(self, coefficients: Coefficients, pixels: Pixels) -> Affinity:
+        return self._affinity(coefficients.pair, self.read_tile(coefficients.pixel, pixels))
 
     def _pixel_patches(self, depth: int, encoded: Sequence[Encoded]) -> Iterator[Patch]:
         for tile in *encoded, *self.augmented(encoded):
@@ -186,9 +185,9 @@ def _read_tile(
     return basis.read(pixel, basis.features(jnp.asarray(image), jnp.asarray(inside)))
 
 
-def _unpadded(read: tuple[Array, Array], shape: Shape) -> Readout:
+def _unpadded(read: Sequence[np.ndarray], shape: Shape) -> Readout:
     (background, features), (h, w) = read, shape
-    return Readout(np.array(background)[:h, :w], np.asarray(features)[:, :h, :w])
+    return Readout(background[:h, :w].copy(), features[:, :h, :w])
 
 
 def _deeper_than(mask: Mask, depth: int) -> Mask:

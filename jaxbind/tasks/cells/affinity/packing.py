@@ -22,12 +22,6 @@ class Pack(NamedTuple):
     piece: Integer[np.ndarray, "rows side"]  # numbers the pieces; 0 off their components
     core: Bool[np.ndarray, "rows side"]  # each pixel of a component is core on one square
 
-    def trimmed(self) -> "Pack":
-        """Without its empty thirds. Packs fill from the top."""
-        third = _SIDE // 3
-        thirds = np.flatnonzero(self.piece.any(1))[-1] // third + 1
-        return Pack(*(part[: thirds * third] for part in self))
-
 
 def _blank() -> Pack:
     return Pack(*(np.zeros((_SIDE, _SIDE), kind) for kind in (np.int32, np.int32, bool)))

@@ -15,7 +15,7 @@ from jaxbind.tasks.cells.preprocess.normalise import Normalised
 from jaxbind.tasks.cells.preprocess.scaling import LEAST_ESTIMATE
 
 _FACTORS = 1.4 ** np.arange(-3, 2)  # the size model errs mostly on the large side
-_SIDE = 192  # px at working scale
+_SIDE = 208  # px at working scale
 _STRONG = 0.25  # of the normalised range
 _FEW = 300  # px of objects at working scale, which earn half their confidence
 _TEMPERATURE = 0.1  # of the confidence
@@ -38,7 +38,7 @@ def _tried(segmenter: Segmenter, plane: Normalised, diameter: float) -> tuple[fl
     basis, coefficients, classifier = segmenter
     zoom = basis.diameter / diameter
     pixels = basis.resized(_busiest(plane, int(_SIDE / zoom)), diameter)
-    affinity = basis.tile_affinity(coefficients, pixels, (_SIDE, _SIDE))
+    affinity = basis.tile_affinity(coefficients, pixels)
     objects = find_objects(affinity, classifier, diameter)
     areas, chances = objects.areas[1:], classifier.scores(objects.features)[1:]
     if not (areas @ chances):

@@ -78,10 +78,9 @@ class Sizes(NamedTuple):
 def _windows(image: Float[np.ndarray, "c h w"], sampling: Sampling) -> Iterator[_Window]:
     for level in range(_LEVELS):
         for window, weight in _sample(image, sampling):
+            pixels, inside = tiling.pad(image[:, *window], 2 * [sampling.side])
             # Between counting cells, 1, and counting their area, 4 ** level.
-            yield _Window(
-                *tiling.pad(image[:, *window], [sampling.side]), level, weight * 3.0**level
-            )
+            yield _Window(pixels, inside, level, weight * 3.0**level)
         image = halve(image)
 
 

@@ -34,7 +34,6 @@ def _layers_in_plane(graph: AffinityGraph, groups: Labels, bias: Bias) -> Labels
     layers, places = np.zeros_like(groups), graph.places()
 
     def run(square: Pack) -> None:
-        square = square.trimmed()
         members = places[square.source]
         own = None if bias is None else bias[members.ravel()]
         chosen = np.asarray(_run_stencil(graph.weights.take(members, 1), square.piece, own))

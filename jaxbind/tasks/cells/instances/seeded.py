@@ -7,8 +7,7 @@ this happens only where nothing in the image parts them.
 
 import numpy as np
 from jaxtyping import Bool, Float, Integer
-from scipy import ndimage, spatial
-from skimage.segmentation import watershed
+from scipy import ndimage
 
 from jaxbind.tasks.cells.affinity.graph import AffinityGraph
 from jaxbind.tasks.cells.instances.packed import Labels, Links, Packed
@@ -24,6 +23,8 @@ _REACH = 3 * WORKING_DIAMETER  # px; nuclei that lie further apart are never in 
 
 def _basins(graph: AffinityGraph, nuclei: Labels) -> Labels:
     """Each pixel's nearest nucleus, on paths that avoid repulsive edges."""
+    from skimage.segmentation import watershed  # slow to import, and only nuclei need it
+
     nearest = np.abs(graph.offsets).max(1) == 1
     walls = np.zeros(nuclei.shape, np.float32)
     walls.flat[graph.pixels] = -graph.weights[nearest].clip(max=0.5).sum(0)
@@ -68,6 +69,8 @@ class _Seeded(Packed):
         return np.where(nuclei > 1, np.inf, repulsion)
 
     def links(self, groups: Labels) -> Links:
+        from scipy import spatial  # slow to import
+
         owners = owners_of(self._nuclei, groups)
         numbers = np.flatnonzero(owners)
         centres = ndimage.center_of_mass(self._nuclei > 0, self._nuclei, numbers)

@@ -17,11 +17,11 @@ from jaxtyping import Array, ArrayLike, Float, Integer
 
 from jaxbind import _threads
 from jaxbind._traces import kept_jit
-from jaxbind.tasks.cells import tiling
 from jaxbind.tasks.cells.affinity.neural import CustomBasis, NeuralBasis
 from jaxbind.tasks.cells.affinity.problems import Encoded
 from jaxbind.tasks.cells.encoders.base import CENTRE_OFFSET, DEPTH, FOREGROUND, FeatureNetwork
 from jaxbind.tasks.cells.encoders.custom import CustomNetwork
+from jaxbind.tasks.cells.squares import in_squares
 from jaxbind.tasks.cells.train.network.crops import Crop
 from jaxbind.tasks.cells.train.network.targets import Targets, targets_of
 
@@ -115,11 +115,14 @@ def refitted(basis: NeuralBasis, encoded: Sequence[Encoded], odds: float = _ODDS
     if not any((tile.mask > 0).any() for tile in tiles):
         return basis
 
+    def on_square(image: np.ndarray, inside: np.ndarray) -> list[np.ndarray]:
+        return [np.moveaxis(np.asarray(x), -1, 0) for x in _levels(basis.network, image, inside)]
+
     def rows_of(drawn: tuple[Encoded, np.ndarray]) -> Rows:
         (pixels, features, mask, _), points = drawn
-        levels = _levels(basis.network, *tiling.pad(basis.network_input(pixels)))
+        levels = in_squares(on_square, basis.network_input(pixels))
         targets = targets_of(np.random.default_rng(0), Crop(pixels, mask, mask >= 0, ()))
-        return rows_at([np.asarray(level) for level in levels], features, targets, points)
+        return rows_at([np.moveaxis(level, 0, -1) for level in levels], features, targets, points)
 
     parts = _threads.each(rows_of, zip(tiles, _draw_pixels(tiles), strict=True))
     rows = [np.concatenate(part, dtype=np.float32) for part in zip(*parts, strict=True)]
