@@ -137,7 +137,7 @@ def test_collinear_weights_close_a_gap_of_7_px_in_a_line_of_1():
 
 
 def test_a_slanting_contour_is_one_region_and_parts_two():
-    labels = linking.link([np.ones((19, 20)), np.ones((20, 19))], np.eye(20, dtype=bool))
+    labels = linking.connect([np.ones((19, 20)), np.ones((20, 19))], np.eye(20, dtype=bool))
     y, x = np.indices((20, 20))
     assert matched_accuracy(np.sign(y - x) + 1, labels) == 1
 

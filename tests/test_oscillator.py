@@ -135,17 +135,19 @@ def test_old_models_and_open_strokes_get_the_oscillators_vote(tmp_path, monkeypa
     np.testing.assert_array_equal(drawings.segment(strokes, tmp_path / "old").labels, labels)
 
 
-def test_descent_from_flat_weights_fits_its_scenes():
-    """A gain on other scenes takes hundreds: see `experiments/oscillators/mixed.py`."""
+def test_descent_mends_weights_that_attract_too_much_on_scenes_that_it_has_not_seen():
     shipped = drawings.Model.load()
-    flat = dataclasses.replace(shipped, weights=np.float32(shipped.weights != 0) / 2)
-    scenes = [synthetic.outlines(9000 + seed, 20) for seed in range(4)]
-    lessons, loss = descent.lessons(scenes, flat, np.random.default_rng(0)), jax.jit(descent.loss)
-    before, after = (
-        np.mean([loss(model.weights, model.constants, lesson, KEY) for lesson in lessons])
-        for model in (flat, drawings.descend(scenes, flat, steps=15))
+    spoiled = dataclasses.replace(shipped, weights=shipped.weights + 1.5 * (shipped.weights != 0))
+    scenes = [synthetic.outlines(9000 + seed, 20) for seed in range(12)]
+    unseen = [synthetic.outlines(9100 + seed, 20) for seed in range(8)]
+    examples = descent.examples_of(unseen, spoiled, np.random.default_rng(0))
+    loss = jax.jit(descent.loss)
+    sound, before, after = (
+        np.mean([loss(model.weights, model.constants, example, KEY) for example in examples])
+        for model in (shipped, spoiled, drawings.descend(scenes, spoiled, steps=15))
     )
-    assert after < 0.85 * before
+    assert before > sound + 0.1
+    assert after - sound < 0.3 * (before - sound)
     with pytest.raises(jaxbind.InputError, match="scene 0 must be a stack"):
         drawings.descend([scenes[0].max(0)])
 

@@ -13,7 +13,7 @@ from jaxbind import clm, metrics
 from jaxbind.interactions import Matrices
 from jaxbind.learning import Example, PairConditions, Report, fit
 
-POINTS, LESSONS, HELD_OUT, LAYERS = 60, 8, 40, 6
+POINTS, TRAINING, HELD_OUT, LAYERS = 60, 8, 40, 6
 WIDTHS = 0.5, 2.0, 8.0
 METHODS = "qco", "reweighted", "margin", "unrolled", "implicit"
 
@@ -76,7 +76,7 @@ def score(coefficients: jax.Array, held_out: Example, key: jax.Array) -> jax.Arr
 def trial(kind: str, method: str, seed: int) -> tuple[float, float, float]:
     """The score, the CPU seconds to learn, and the share of runs that found no fixed point."""
     rng, key = np.random.default_rng(seed), jax.random.key(seed)
-    training, held_out = draw(kind, rng, LESSONS), draw(kind, rng, HELD_OUT)
+    training, held_out = draw(kind, rng, TRAINING), draw(kind, rng, HELD_OUT)
     start = time.process_time()
     coefficients, report = jax.block_until_ready(learn(training, method, key))
     seconds = time.process_time() - start

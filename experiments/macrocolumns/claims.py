@@ -11,9 +11,6 @@ import jax
 import numpy as np
 
 from jaxbind import contours, macrocolumn
-from jaxbind.features.colour import lab
-from jaxbind.features.edges import Edges, edges
-from jaxbind.tasks.contours import linking
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the bsds500 folder")
@@ -22,7 +19,6 @@ parser.add_argument("--side", type=int, default=192, help="of the middle part, u
 parser.add_argument("--descend", type=int, default=0, help="steps for a row of gradient weights")
 args = parser.parse_args()
 KAPPAS, CROP = (1.0, 3.0, 5.0, 7.0), 48
-find_edges = jax.jit(lambda rgb: edges(lab(rgb)))
 
 
 def middle(photograph: bsds.Photograph) -> bsds.Photograph:
@@ -30,7 +26,7 @@ def middle(photograph: bsds.Photograph) -> bsds.Photograph:
     return jax.tree.map(lambda plane: plane[y : y + args.side, x : x + args.side], photograph)
 
 
-def found(start: Edges, weights: jax.Array | None, kappa: float) -> np.ndarray:
+def found(start: contours.Edges, weights: jax.Array | None, kappa: float) -> np.ndarray:
     if weights is None:
         return np.asarray(start.kept)
     constants = macrocolumn.Constants(kappa=kappa)
@@ -42,8 +38,8 @@ def scores(photographs: list, weights: jax.Array | None, kappa: float) -> list[f
     """The share of pixels on contours and their F, then the regions' covering, PRI and VI."""
     shares, counts, regions = [], [], []
     for photograph in photographs:
-        lines = found(find_edges(photograph.rgb), weights, kappa)
-        labels = linking.link(linking.similarity(photograph.rgb), lines)
+        lines = found(contours.find_edges(photograph.rgb), weights, kappa)
+        labels = contours.link(photograph.rgb, lines)
         shares.append(lines.mean())
         counts.append(bsds.boundary_counts(lines, photograph))
         regions.append(bsds.region_scores(labels, photograph))
@@ -53,7 +49,7 @@ def scores(photographs: list, weights: jax.Array | None, kappa: float) -> list[f
 def by_gradient(photographs: list[bsds.Photograph]) -> jax.Array:
     rng, starts, truths = np.random.default_rng(0), [], []
     for photograph in photographs:
-        start = np.asarray(find_edges(photograph.rgb).start())
+        start = np.asarray(contours.find_edges(photograph.rgb).start())
         truth = np.mean(photograph.boundaries, 0) > 0.15
         for y, x in rng.integers(args.side - CROP, size=(12, 2)):
             starts.append(start[y : y + CROP, x : x + CROP])

@@ -4,13 +4,9 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 from skimage import data, transform
 
 from jaxbind import contours, io, plots
-from jaxbind.features.colour import lab
-from jaxbind.features.edges import edges
-from jaxbind.tasks.contours import linking
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs"))
@@ -20,8 +16,8 @@ args.out.mkdir(parents=True, exist_ok=True)
 figure, axes = plt.subplots(2, 6, figsize=(18, 4.6), layout="constrained")
 for panels, picture in zip(axes, (data.coffee(), data.chelsea()), strict=True):
     rgb = io.read_picture(transform.resize(picture, (321, 481)))
-    before, after = edges(lab(rgb)), contours.segment(rgb, method="published")
-    without = linking.link(linking.similarity(rgb), np.asarray(before.kept))
+    before, after = contours.find_edges(rgb), contours.segment(rgb, method="published")
+    without = contours.link(rgb, before.kept)
     pictures = {
         "Figure 1: edge responses": 1 - before.responses.max(0),
         "after suppression": ~before.kept,

@@ -9,18 +9,15 @@ from scipy import ndimage
 from skimage import morphology
 
 from jaxbind import contours, macrocolumn, synthetic
-from jaxbind.features.colour import lab
-from jaxbind.features.edges import Edges, edges
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--descend", type=int, default=0, help="steps for a row of gradient weights")
 args = parser.parse_args()
 KAPPAS = 5.0, 7.0, 10.0, 14.0
-find_edges = jax.jit(lambda rgb: edges(lab(rgb)))
 
 
 class Case(NamedTuple):
-    edges: Edges
+    edges: contours.Edges
     line: np.ndarray  # the whole outlines
     gaps: np.ndarray  # their missing pixels
 
@@ -31,7 +28,7 @@ def broken(seed: int) -> Case:
     centres = line & (rng.random(line.shape) < 0.025)
     gaps = ndimage.binary_dilation(centres, morphology.disk(3))
     grey = np.float32(0.3 + 0.4 * ink * ~gaps + rng.normal(0, 0.03, ink.shape))
-    return Case(find_edges(grey[..., None].repeat(3, 2)), line, line & gaps)
+    return Case(contours.find_edges(grey[..., None].repeat(3, 2)), line, line & gaps)
 
 
 def scores(cases: list[Case], weights: jax.Array | None, kappa: float) -> tuple[float, float]:

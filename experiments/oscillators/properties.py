@@ -10,17 +10,18 @@ import scenes
 from scipy.signal import hilbert
 
 from jaxbind import drawings, oscillator
-from jaxbind.dynamics.oscillator import Constants
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs"))
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 key, keys, time = jax.random.key(0), jax.random.split(jax.random.key(1), 50), np.arange(900)
-TABLE, NO_RIVALRY = Constants(), Constants(eta1=0.0, eta2=0.0, theta=0.0)
+TABLE, NO_RIVALRY = oscillator.Constants(), oscillator.Constants(eta1=0.0, eta2=0.0, theta=0.0)
 
 
-def area(support: np.ndarray, inputs: float = 1.0, c: Constants = TABLE) -> oscillator.Signals:
+def area(
+    support: np.ndarray, inputs: float = 1.0, c: oscillator.Constants = TABLE
+) -> oscillator.Signals:
     """Neurons of one area under given support, shaped (steps, neurons), for 50 seeds."""
     network = oscillator.Network.from_dense(np.zeros((support.shape[1],) * 2), 1)
     u, bias = np.full((1, support.shape[1]), inputs), support[:, None]
@@ -70,7 +71,9 @@ own = np.take_along_axis(each, np.asarray(which)[:, None], 3).reshape(50, 2, -1)
 own = own * (own.sum(1, keepdims=True) == 1)
 
 
-def scene_activity(weights: jax.Array = networks.weights, c: Constants = TABLE) -> np.ndarray:
+def scene_activity(
+    weights: jax.Array = networks.weights, c: oscillator.Constants = TABLE
+) -> np.ndarray:
     changed = oscillator.Network(networks.sources, weights, networks.area_size, networks.present)
     signals = jax.vmap(lambda n, k: oscillator.run(n, 1.0 * n.present, k, constants=c))(
         changed, keys
@@ -92,7 +95,7 @@ def obvious_wins(x: np.ndarray) -> float:
     return float(np.mean(gain.argmax(0) == means(x).mean(2).argmax(0)))
 
 
-def active_share(c: Constants) -> float:
+def active_share(c: oscillator.Constants) -> float:
     runs = (
         oscillator.run(paper.network, u, key, constants=c).activity[100:] for u in each.max(1)[:5]
     )
@@ -103,14 +106,14 @@ def active_share(c: Constants) -> float:
     )
 
 
-def growth(c: Constants) -> float:
+def growth(c: oscillator.Constants) -> float:
     peaks = [
         np.nan_to_num(area(waves, u, c).activity[:, 300:], nan=np.inf).max() for u in (1.0, 100.0)
     ]
     return float(peaks[1] / peaks[0]) if np.isfinite(peaks).all() else np.inf
 
 
-def amplitude_follows(c: Constants) -> float:
+def amplitude_follows(c: oscillator.Constants) -> float:
     grid = [(u, size) for u in (0.5, 1.0, 2.0) for size in (0.25, 0.5, 1.0, 2.0)]
     sizes = [area(size * waves, u, c).activity[:, 300:, 0].std() for u, size in grid]
     return float(np.corrcoef(np.log(sizes), np.log(np.prod(grid, 1)))[0, 1])
@@ -151,7 +154,7 @@ row(
     "growth of the peak for 100 × the input",
     growth(TABLE),
     "no gain control",
-    growth(Constants(alpha3=0.0)),
+    growth(oscillator.Constants(alpha3=0.0)),
 )
 row(
     "B3",
@@ -176,7 +179,7 @@ row(
     "correlation of amplitude with input × support",
     amplitude_follows(TABLE),
     "ζ = 0",
-    amplitude_follows(Constants(zeta1=0.0, zeta2=0.0)),
+    amplitude_follows(oscillator.Constants(zeta1=0.0, zeta2=0.0)),
 )
 apart = [abs(np.angle(locking(x[..., 0], x[..., 1]).mean(), True)) for x in (driven, rivalless)]
 row("B7", "degrees between two neurons driven 126° apart", apart[0], "no competition", apart[1])
@@ -189,7 +192,7 @@ single, signals, course = (
     oscillator.Signals(*np.zeros((3, 1, 1))),
     [],
 )
-lone = Constants(alpha3=0.0, eta1=0.0, eta2=0.0, theta=0.0, delta=1.0)
+lone = oscillator.Constants(alpha3=0.0, eta1=0.0, eta2=0.0, theta=0.0, delta=1.0)
 for t, noise in enumerate(np.random.default_rng(0).standard_normal((150, 2, 1, 1))):
     signals = oscillator.step(single, lone, signals, np.full((1, 1), float(t < 100)), noise)
     course.append(np.ravel(signals[:2]))

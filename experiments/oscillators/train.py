@@ -24,9 +24,9 @@ def crowded(first: int, count: int) -> list[np.ndarray]:
 singles = scenes.draw(scenes.LEARNING, 2500, 48, 1)[:, 0]
 model = drawings.learn(singles, constants=oscillator.Constants())
 
-lessons = descent.lessons(crowded(scenes.TUNING + 1000, 210), model, np.random.default_rng(0))
+examples = descent.examples_of(crowded(scenes.TUNING + 1000, 210), model, np.random.default_rng(0))
 stacks = [
-    jax.tree.map(lambda *parts: np.stack(parts), *(x for x in lessons if len(x.present) == areas))
+    jax.tree.map(lambda *parts: np.stack(parts), *(x for x in examples if len(x.present) == areas))
     for areas in (32, 64)
 ]
 constants = constants_search.search(lambda *rest: -descent.loss(model.weights, *rest), stacks)

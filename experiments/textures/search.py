@@ -14,9 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from jaxbind import clm, textures
-from jaxbind.features.texture import gabor_channels
 from jaxbind.metrics import matched_accuracy
-from jaxbind.tasks.textures import slides
 
 RANGES = {
     "similarity": (0.2, 4.0),  # in units of the features' typical distance over all displays
@@ -39,7 +37,7 @@ args.out.mkdir(parents=True, exist_ok=True)
 key, tuning = jax.random.key(0), [displays.as_seen(seed) for seed in displays.TUNING]
 names = list(tuning[0])
 images, truths = (np.array([[each[n][i] for n in names] for each in tuning]) for i in (0, 1))
-channels = jax.lax.map(jax.vmap(lambda image: gabor_channels(image, STRIDE)), images)
+channels = jax.lax.map(jax.vmap(lambda image: textures.gabor_channels(image, STRIDE)), images)
 
 
 def constants_at(point: jax.Array, channels: jax.Array) -> tuple[textures.Constants, jax.Array]:
@@ -48,7 +46,7 @@ def constants_at(point: jax.Array, channels: jax.Array) -> tuple[textures.Consta
         name: low * (high / low) ** share
         for (name, (low, high)), share in zip(RANGES.items(), point, strict=True)
     }
-    places = jax.vmap(slides.describe, (0, None, None))(
+    places = jax.vmap(textures.describe, (0, None, None))(
         channels, textures.Constants(**values), STRIDE
     )
     blocks = jax.image.resize(places, (len(places), 4, SIDE, SIDE), "linear")
@@ -66,7 +64,7 @@ def group(point: jax.Array, channels: jax.Array) -> jax.Array:
     solver = clm.Projected(steps=60, momentum=0.85)
 
     def one(blocks: jax.Array) -> jax.Array:
-        return clm.solve(slides.interaction(blocks, constants), 6, key, solver=solver).labels
+        return clm.solve(textures.interaction(blocks, constants), 6, key, solver=solver).labels
 
     return jax.lax.map(one, blocks)
 

@@ -95,7 +95,7 @@ def _published(rgb: np.ndarray, model: Model, detail: float, lightness: bool) ->
     working = jnp.asarray(_working(rgb))
     contours = network.complete(working, model.lateral, jax.random.key(0))
     found, threshold = np.asarray(contours.found), 1 - (1 - linking.THRESHOLD) / detail**0.25
-    labels = linking.link(linking.similarity(working, lightness), found, threshold)
+    labels = linking.connect(linking.similarity(working, lightness), found, threshold)
     edges = found * np.asarray(contours.edges.responses).max(0)
     labels, edges = (resampling.nearest(each, rgb.shape) for each in (labels, edges))
     return Segmentation(resampling.by_size(labels), edges)

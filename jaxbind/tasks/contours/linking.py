@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 from skimage import measure
 
 from jaxbind.features.colour import lab
@@ -32,7 +32,7 @@ def similarity(rgb: Float[Array, "h w 3"], lightness: bool = True) -> list[Array
     ]
 
 
-def link(
+def connect(
     similar: list[Array], contours: Bool[np.ndarray, "h w"], threshold: float = THRESHOLD
 ) -> Integer[np.ndarray, "h w"]:
     """Connected components. Contour pixels join each other, at corners too, and no other pixel.
@@ -46,3 +46,10 @@ def link(
     regions = np.asarray(measure.label(joined, connectivity=1))[::2, ::2]
     lines = np.asarray(measure.label(contours, connectivity=2))
     return np.where(contours, lines + regions.max(), regions)
+
+
+def link(
+    rgb: Float[Array, "h w 3"], contours: Bool[ArrayLike, "h w"]
+) -> Integer[np.ndarray, "h w"]:
+    """The paper's regions of a picture, given its contours."""
+    return connect(similarity(rgb), np.asarray(contours))

@@ -44,6 +44,11 @@ def _edges(rgb: Float[Array, "h w 3"], threshold: float) -> tuple[Edges, Float[A
     return edges, edges.start()
 
 
+def find_edges(rgb: Float[Array, "h w 3"], threshold: float = 0.35) -> Edges:
+    """What goes into the network: the Gabor responses, and the pixels that suppression keeps."""
+    return _edges(rgb, threshold)[0]
+
+
 def complete(
     rgb: Float[Array, "h w 3"],
     weights: Weights | None,

@@ -16,7 +16,7 @@ from jaxbind.errors import InputError, InputWarning
 from jaxbind.io.files import PathLike
 from jaxbind.tasks import resampling, storage
 from jaxbind.tasks.drawings import closure, ink, readout
-from jaxbind.tasks.drawings.model import Model, teach
+from jaxbind.tasks.drawings.model import Model, fit
 
 _MOST_PIXELS = 2048**2
 _OUTLINES = 100  # figures from which their bending is learned
@@ -103,6 +103,6 @@ def learn(
                 examples.append(figure.faithful())
     if len(inks) < 10:
         raise InputError(f"the images hold {len(inks)} figures; learning needs at least 10")
-    model = teach(inks, constants or Model.load().constants, seed)
+    model = fit(inks, constants or Model.load().constants, seed)
     bending = closure.typical_bending(examples)
     return dataclasses.replace(model, bending=None if bending is None else jnp.asarray(bending))

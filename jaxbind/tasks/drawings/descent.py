@@ -27,7 +27,7 @@ _RATE = 0.03
 _CONFIDENCE = 0.4  # the log odds for which an attraction of 1 stands
 
 
-class Lesson(NamedTuple):
+class Example(NamedTuple):
     """A figure's neurons and links, and how far each link's two neurons draw one object."""
 
     present: Bool[np.ndarray, "areas slots"]
@@ -48,13 +48,13 @@ def neuron_shares(
     return overlap / (overlap.sum(2, keepdims=True) + 1e-12)
 
 
-def _lesson(figure: ink.Figure, objects: np.ndarray, room: float, model: Model) -> Lesson:
+def _example(figure: ink.Figure, objects: np.ndarray, room: float, model: Model) -> Example:
     scene = encode(figure.redrawn(room), model)
     shares = neuron_shares(figure, objects, scene, model)
     theirs = shares.reshape(-1, len(objects))[scene.neighbours]
     sizes = np.linalg.norm(np.asarray(model.features)[scene.chosen], axis=2)
     importance = sizes[..., None] * sizes.ravel()[scene.neighbours] * (scene.odds != 0)
-    return Lesson(
+    return Example(
         present=scene.chosen > 0,
         neighbours=scene.neighbours.astype(np.int32),
         entries=scene.entries.astype(np.int32),
@@ -63,7 +63,9 @@ def _lesson(figure: ink.Figure, objects: np.ndarray, room: float, model: Model) 
     )
 
 
-def lessons(scenes: Sequence[ArrayLike], model: Model, rng: np.random.Generator) -> list[Lesson]:
+def examples_of(
+    scenes: Sequence[ArrayLike], model: Model, rng: np.random.Generator
+) -> list[Example]:
     """One for each figure, at one of the scales."""
     found = []
     for number, scene in enumerate(scenes):
@@ -74,7 +76,7 @@ def lessons(scenes: Sequence[ArrayLike], model: Model, rng: np.random.Generator)
                 f"alone with ink from 0 to 1; its shape is {objects.shape}"
             )
         for figure in ink.figures(objects.max(0)):
-            found.append(_lesson(figure, objects, rng.choice(ink.ROOMS), model))
+            found.append(_example(figure, objects, rng.choice(ink.ROOMS), model))
     if not found:
         raise InputError("the scenes hold no figure to learn from")
     return found
@@ -103,7 +105,7 @@ def _activity(
 def loss(
     weights: Float[Array, "12 192 192"],
     constants: oscillator.Constants,
-    lesson: Lesson,
+    example: Example,
     key: PRNGKeyArray,
 ) -> Float[Array, ""]:
     """The read-out's attractions are taken as log odds, and synchrony itself as a probability.
@@ -111,16 +113,16 @@ def loss(
     Links within objects and across them count half each. Most run across, and a loss that knows
     it cuts objects into pieces.
     """
-    odds = jnp.where(lesson.importance > 0, weights.ravel()[lesson.entries], 0)
-    activity = _activity(connect(odds, lesson.neighbours, lesson.present), constants, key)
+    odds = jnp.where(example.importance > 0, weights.ravel()[example.entries], 0)
+    activity = _activity(connect(odds, example.neighbours, example.present), constants, key)
     unit = activity / jnp.sqrt(jnp.sum(activity**2, 0, keepdims=True) + 1e-6)
-    links = lesson.neighbours.reshape(lesson.present.size, -1)
+    links = example.neighbours.reshape(example.present.size, -1)
     synchrony = jnp.take_along_axis(unit.T @ unit, links, 1).reshape(odds.shape)
-    verdicts = _CONFIDENCE * readout.attraction(odds, synchrony)
-    if_same = jax.nn.softplus(-verdicts) + (1 - synchrony) ** 2
-    if_not = jax.nn.softplus(verdicts) + synchrony**2
-    return _mean(if_same, lesson.importance * lesson.same) + _mean(
-        if_not, lesson.importance * (1 - lesson.same)
+    log_odds = _CONFIDENCE * readout.attraction(odds, synchrony)
+    if_same = jax.nn.softplus(-log_odds) + (1 - synchrony) ** 2
+    if_not = jax.nn.softplus(log_odds) + synchrony**2
+    return _mean(if_same, example.importance * example.same) + _mean(
+        if_not, example.importance * (1 - example.same)
     )
 
 
@@ -147,11 +149,11 @@ class _Change(NamedTuple):
 
 
 @jax.jit
-def _gradient(change: _Change, model: Model, modes: Array, lesson: Lesson, key: Array) -> _Change:
+def _gradient(change: _Change, model: Model, modes: Array, example: Example, key: Array) -> _Change:
     """At most 1 long, so that no one figure decides."""
 
     def of(change: _Change) -> Array:
-        return loss(change.applied(model.weights, modes), model.constants, lesson, key)
+        return loss(change.applied(model.weights, modes), model.constants, example, key)
 
     gradient = jax.tree.map(jnp.nan_to_num, jax.grad(of)(change))
     length = jnp.maximum(optax.tree.norm(gradient), 1)
@@ -177,7 +179,7 @@ def descend(
     if steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}")
     start, rng = storage.resolve(Model, model), np.random.default_rng(seed)
-    examples, modes = lessons(scenes, start, rng), jnp.asarray(_modes(start.features))
+    examples, modes = examples_of(scenes, start, rng), jnp.asarray(_modes(start.features))
     tables = len(start.weights)
     change = _Change(jnp.zeros((tables, 1, 1)), jnp.zeros((tables, _RANK, _RANK)))
     optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, steps))

@@ -120,7 +120,7 @@ def paint(
     return unbordered[: scene.shape[0], : scene.shape[1]]
 
 
-def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) -> Model:
+def fit(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) -> Model:
     """Features by k-means and weights by co-occurrence, from drawings of one object each.
 
     Each drawing counts in its eight mirror images, at random shifts against the areas.
@@ -146,11 +146,11 @@ def teach(inks: list[np.ndarray], constants: oscillator.Constants, seed: int) ->
             for view in views(ink)
         ]
         width = max(code.shape[1] for code in codes) + 2 * _REACH
-        sheet = np.concatenate(
+        flat = np.concatenate(
             [np.pad(c, ((0, _REACH), (0, width - c.shape[1]))) for c in codes]
         ).ravel()
         for table, (y, x) in zip(counts, _OFFSETS, strict=True):
-            pairs = sheet[: -(y * width + x)] * FEATURES + sheet[y * width + x :]
+            pairs = flat[: -(y * width + x)] * FEATURES + flat[y * width + x :]
             table += np.bincount(pairs, minlength=FEATURES**2).reshape(table.shape)
     return Model(jnp.asarray(features), jnp.asarray(_information(counts, features)), constants)
 

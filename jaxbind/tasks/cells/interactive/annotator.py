@@ -65,7 +65,7 @@ def _agreed(diameter: float, masks: Sequence[Mask]) -> float:
 
 
 class Annotator:
-    """Teach a model by correcting its cells. `jaxbind annotate` is a window on this.
+    """Train a model by correcting its cells. `jaxbind annotate` is a window on this.
 
     Corrections act on the cells as they were last shown. Their `stroke` is a point (y, x), a line
     through a list of points, or a boolean image. What no correction touches stays unlabelled.
