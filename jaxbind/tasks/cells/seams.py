@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Integer
+from numpy.typing import ArrayLike
 from scipy import ndimage
+from skimage import measure
 
 Window = tuple[slice, ...]
 Labels = Integer[np.ndarray, "*grid"]
@@ -56,26 +58,53 @@ def shared(window: Window, other: Window) -> Window:
     )
 
 
-def pieces_of(labels: Labels, window: Window, core: Window, shape: Sequence[int]) -> Pieces:
-    """Of a tile with these labels, in an image of this shape."""
+def pieces_of(
+    labels: Labels, window: Window, core: Window, shape: Sequence[int], zoom: ArrayLike = 1.0
+) -> Pieces:
+    """Of a tile with these labels, in an image of this shape. They were found at `zoom`."""
     areas = np.bincount(labels[labels > 0], minlength=1)
     in_core = np.bincount(labels[core][labels[core] > 0], minlength=len(areas))
     nowhere, (start, stop) = (slice(0, 0),) * labels.ndim, bounds_of([window])[0].T
     boxes = bounds_of([box or nowhere for box in [None, *ndimage.find_objects(labels)]])
     boxes += start[:, None]
-    at_start = (boxes[..., 0] < start + _NEAR) & (start > 0)
-    at_stop = (boxes[..., 1] > stop - _NEAR) & (stop < shape)
+    near = _NEAR / np.minimum(zoom, 1)
+    at_start = (boxes[..., 0] < start + near) & (start > 0)
+    at_stop = (boxes[..., 1] > stop - near) & (stop < shape)
     wanted = (in_core >= _IN_CORE * areas) & (areas > 0)
     return Pieces(areas, wanted, (at_start | at_stop).any(1), boxes.astype(np.int32))
 
 
-def overlaps_of(earlier: Labels, later: Labels) -> Overlaps:
-    """From two tiles' labels in the part that they share."""
+class _Pairs(NamedTuple):
+    labels: Integer[np.ndarray, "2 pairs"]
+    areas: Integer[np.ndarray, " pairs"]
+    seen: Integer[np.ndarray, "2 pairs"]  # the area of either one
+    of_pixels: Integer[np.ndarray, " shared"]  # the pair that each shared pixel counts for
+
+    @property
+    def alike(self) -> Bool[np.ndarray, " pairs"]:
+        return 2 * self.areas > self.seen.max(0)
+
+
+def _pairs(earlier: Labels, later: Labels) -> _Pairs:
     both = (earlier > 0) & (later > 0)
-    keys, areas = np.unique(earlier[both].astype(np.int64) << 32 | later[both], return_counts=True)
+    keys = earlier[both].astype(np.int64) << 32 | later[both]
+    keys, of_pixels, areas = np.unique(keys, return_inverse=True, return_counts=True)
     first, second = keys >> 32, keys & (2**32 - 1)
-    seen = np.maximum(np.bincount(earlier.ravel())[first], np.bincount(later.ravel())[second])
-    return Overlaps(first, second, areas, 2 * areas > seen)
+    seen = np.bincount(earlier.ravel())[first], np.bincount(later.ravel())[second]
+    return _Pairs(np.stack([first, second]), areas, np.stack(seen), of_pixels)
+
+
+def overlaps_of(earlier: Labels, later: Labels) -> Overlaps:
+    """From two tiles' labels in the part that they share.
+
+    A bent cell can cross that part twice, and only one tile see that its arms are one cell. So
+    connected parts are compared too.
+    """
+    pieces = _pairs(earlier, later)
+    arms = _pairs(*(np.asarray(measure.label(each)) for each in (earlier, later)))
+    in_like_arms = np.bincount(pieces.of_pixels, arms.alike[arms.of_pixels], len(pieces.areas))
+    alike = pieces.alike | (2 * in_like_arms > pieces.seen.min(0))
+    return Overlaps(pieces.labels[0], pieces.labels[1], pieces.areas, alike)
 
 
 def _first_linked(count: int, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
@@ -106,7 +135,7 @@ def join(
     areas, wanted = (np.bincount(cells, each, len(cells)) for each in (areas, wanted))
 
     first, second = np.sort([cells[earlier], cells[later]], 0)
-    kept, before = wanted > 0, None
+    kept, before = wanted > 0, np.zeros(0, bool)
     while not np.array_equal(kept, before):  # a cell yields only to earlier ones, so this settles
         taken = np.bincount(second, common * kept[first] * (first != second), len(cells))
         kept, before = (wanted > 0) & (2 * taken < areas), kept
