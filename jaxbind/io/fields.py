@@ -1,8 +1,9 @@
 """One field from several files, each of which holds one of its channels."""
 
+import contextlib
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxbind.errors import InputError
 from jaxbind.io import decoders, listing, namings
-from jaxbind.io.decoders.contents import Decoded, Scene
+from jaxbind.io.decoders.contents import Decoded, Pyramid, Scene, Window
 from jaxbind.io.files import about, check_size
 from jaxbind.io.images import Channels, all_channels
 
@@ -40,7 +41,7 @@ class Field(NamedTuple):
     @property
     def scene(self) -> Scene:
         first, files = self.members[0].scene, tuple(member.given for member in self.members)
-        return Scene(first.path, self._read, first.name, files)
+        return Scene(first.path, self._read, first.name, files, pyramid=self._pyramid)
 
     def _check_complete(self) -> None:
         """Without one of its files, the channels after it would take the wrong numbers."""
@@ -57,6 +58,45 @@ class Field(NamedTuple):
                 "if it never had one, give its files in a run of their own"
             )
 
+    def _names(self, of_files: Sequence[Sequence[str]]) -> tuple[str, ...]:
+        own = tuple(name for names in of_files for name in names if name)
+        return own if len(set(own)) == len(self.members) else self.channels
+
+    @contextlib.contextmanager
+    def _pyramids(self) -> Iterator[list[Pyramid]]:
+        """Of the files that have one."""
+        with contextlib.ExitStack() as files:
+            scenes = [files.enter_context(decoders.opened(m.given))[m.number] for m in self.members]
+            yield [pyramid for scene in scenes if (pyramid := scene.pyramid())]
+
+    def _read_window(self, level: int, window: Window) -> Decoded:
+        with self._pyramids() as pyramids:
+            parts = [pyramid.read(level, window[1:]) for pyramid in pyramids[window[0]]]
+        return parts[0]._replace(
+            pixels=np.stack([part.pixels for part in parts]),
+            axes="C" + parts[0].axes,
+            channel_names=self._names([part.channel_names for part in parts]),
+        )
+
+    def _check_files(self) -> None:
+        with about(self.scene):
+            self._check_complete()
+        with self._pyramids() as pyramids:
+            for pyramid in pyramids:
+                pyramid.check()
+
+    def _pyramid(self) -> Pyramid | None:
+        """If all its files are alike, and have no channels or colours of their own."""
+        with self._pyramids() as pyramids:
+            forms = {(tuple(pyramid.shapes), pyramid.axes) for pyramid in pyramids}
+        if len(pyramids) < len(self.members) or len(forms) > 1:
+            return None
+        levels, axes = forms.pop()
+        if any(size > 1 and axis in "CS" for size, axis in zip(levels[0], axes, strict=False)):
+            return None
+        stacked = [(len(self.members), *shape) for shape in levels]
+        return Pyramid(stacked, "C" + axes, self._read_window, self._check_files)
+
     def _read(self) -> Decoded:
         with about(self.scene):
             self._check_complete()
@@ -71,14 +111,13 @@ class Field(NamedTuple):
                         f"{other} ({part.axes})"
                     )
             check_size(first.shape[-2:], sum(part.pixels.nbytes for part in parts))
-        own = tuple(name for part in parts for name in part.names if name)
         return Decoded(
             np.concatenate([part.pixels for part in parts], -3),
             first.axes[:-2] + "CYX",
             first.pixel_size,
             first.z_step,
             first.frame_interval,
-            channel_names=own if len(set(own)) == len(parts) else self.channels,
+            channel_names=self._names([part.names for part in parts]),
             times=first.times,
             orientation=first.orientation,
         )

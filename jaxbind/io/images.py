@@ -246,7 +246,7 @@ def as_channels(image: Image | Channels) -> Channels:
     )
 
 
-def _with_known_axes(decoded: Decoded, axes: str | None, name: str) -> Decoded:
+def with_known_axes(decoded: Decoded, axes: str | None, name: str) -> Decoded:
     if axes is not None:
         return with_axes(decoded, axes, name)
     doubt_last_axis(decoded, name)
@@ -282,7 +282,7 @@ def read_image(
         return _as_image(source)
     decoded, name = load(source, "the image", scene)
     with about(name):
-        decoded = _with_known_axes(decoded, axes, name)
+        decoded = with_known_axes(decoded, axes, name)
         whole, unnamed = all_channels(decoded, name, int(channel is not None), stack)
         if channel is not None:
             return _as_image(take(whole, channel))
@@ -302,7 +302,7 @@ def read_all_channels(source: Source, *, stack: bool = False, axes: str | None =
         return as_channels(source)
     decoded, name = load(source, "the image")
     with about(name):
-        return all_channels(_with_known_axes(decoded, axes, name), name, 0, stack)[0]
+        return all_channels(with_known_axes(decoded, axes, name), name, 0, stack)[0]
 
 
 def _first_distinct(whole: Channels, decoded: Decoded, name: str) -> list[int]:
@@ -327,7 +327,7 @@ def read_channels(
     asked = len(choices.as_tuple(channels) or ())
     decoded, name = load(source, "the image")
     with about(name):
-        decoded = _with_known_axes(decoded, axes, name)
+        decoded = with_known_axes(decoded, axes, name)
         whole, _ = all_channels(decoded, name, asked, stack)
         taken = take(whole, _first_distinct(whole, decoded, name) if channels is None else channels)
         _note_other_names(taken, channels, name)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbind.errors import InputError
 from jaxbind.io.decoders import czi, lif, ngff, nikon, plain, tiff
-from jaxbind.io.decoders.contents import Decoded, Scene
+from jaxbind.io.decoders.contents import Decoded, Pyramid, Scene, Window, no_pyramid
 from jaxbind.io.files import about, check_size, explaining, note, reading
 
 SUFFIXES = {".tif", ".tiff", ".btf", ".tf2", ".tf8", ".png", ".jpg", ".jpeg", ".npy"}
@@ -34,12 +34,16 @@ def _single(read: Callable[[Path], Decoded]) -> Decoder:
     return lambda path, _: [Scene(path, functools.partial(read, path))]
 
 
+def _npy(path: Path, _: contextlib.ExitStack) -> list[Scene]:
+    return [Scene(path, lambda: plain.npy(path), pyramid=lambda: plain.npy_pyramid(path))]
+
+
 _SIGNATURES: dict[bytes, tuple[str, Decoder]] = {
     b"II": ("a TIFF", tiff.scenes),
     b"MM": ("a TIFF", tiff.scenes),
     b"\x89PNG": ("a PNG", _single(plain.png)),
     b"\xff\xd8": ("a JPEG", _single(plain.jpeg)),
-    b"\x93NUMPY": ("an array", _single(plain.npy)),
+    b"\x93NUMPY": ("an array", _npy),
     b"ZISRAWFILE": ("CZI", czi.scenes),
     b"\x70\0\0\0": ("LIF", lif.scenes),
     b"\xda\xce\xbe\x0a": ("ND2", nikon.scenes),
@@ -76,6 +80,23 @@ def _checked(scene: Scene, kind: str) -> Decoded:
         return decoded
 
 
+def _checked_pyramid(scene: Scene, kind: str) -> Pyramid | None:
+    with about(scene), explaining(kind):
+        pyramid = scene.pyramid()
+    if pyramid is None:
+        return None
+
+    def read(level: int, window: Window) -> Decoded:
+        with about(scene), explaining(kind):
+            return pyramid.read(level, window)
+
+    def check() -> None:
+        with about(scene), explaining(kind):
+            pyramid.check()
+
+    return pyramid._replace(read=read, check=check)
+
+
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[list[Scene]]:
     """The scenes that have pixels in a file. Only headers are read until a scene's `read`."""
@@ -87,7 +108,10 @@ def opened(path: Path) -> Iterator[list[Scene]]:
                 raise InputError("holds no image")
         yield [
             dataclasses.replace(
-                scene, read=functools.partial(_checked, scene, kind), files=scene.files or (path,)
+                scene,
+                read=functools.partial(_checked, scene, kind),
+                files=scene.files or (path,),
+                pyramid=functools.partial(_checked_pyramid, scene, kind),
             )
             for scene in scenes
         ]
@@ -98,7 +122,7 @@ def listed(path: Path) -> list[Scene]:
     unread = functools.partial(decode, path)
     try:
         with opened(path) as scenes:
-            return [dataclasses.replace(scene, read=unread) for scene in scenes]
+            return [dataclasses.replace(scene, read=unread, pyramid=no_pyramid) for scene in scenes]
     except (InputError, OSError):
         return [Scene(path, unread, files=(path,))]
 

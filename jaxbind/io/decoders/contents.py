@@ -45,6 +45,30 @@ class Decoded(NamedTuple):
     orientation: int = 1  # the tag by which `upright` turned it
 
 
+Window = tuple[slice, ...]
+
+
+class Pyramid(NamedTuple):
+    """A scene that can be read a part at a time, at each resolution that its file holds.
+
+    Attributes:
+        shapes: of each level, the full size first.
+        axes: as in `Decoded`.
+        read: gives a window of a level, with all its axes and the full size's calibration.
+        check: refuses a file that cannot hold what it claims. It is too slow for every `read`.
+    """
+
+    shapes: Sequence[tuple[int, ...]]
+    axes: str
+    read: Callable[[int, Window], Decoded]
+    check: Callable[[], None]
+
+
+def no_pyramid() -> Pyramid | None:
+    """For a scene that can only be read whole."""
+    return None
+
+
 @dataclass(frozen=True)
 class Scene:
     """One image of a file that may hold several: a position, a well's field, a series.
@@ -55,6 +79,7 @@ class Scene:
         name: from `telling`, so empty unless `path` has several.
         files: all that hold its pixels, if that is not just `path`.
         others: the files of those scenes of its acquisition that were not opened with it.
+        pyramid: gives the way to read it in parts, while the file is open.
     """
 
     path: Path
@@ -62,6 +87,7 @@ class Scene:
     name: str = ""
     files: tuple[Path, ...] = ()
     others: frozenset[Path] = frozenset()
+    pyramid: Callable[[], Pyramid | None] = no_pyramid
 
     def __str__(self) -> str:
         return f"{self.path} ({self.name})" if self.name else str(self.path)
@@ -117,12 +143,16 @@ def both(down: float | None, right: float | None) -> tuple[float, float] | None:
     return (down, right) if down and right else None
 
 
-def check_claim(shape: Sequence[int], axes: str, dtype: Any) -> None:
-    """Refuse by a header what is no image or is too large, before any memory is taken."""
+def check_is_image(axes: str, dtype: Any) -> None:
     if np.dtype(dtype).kind not in "biuf":
         raise InputError(f"holds values of type {np.dtype(dtype)}, not real numbers")
     if "Y" not in axes or "X" not in axes:
         raise InputError(f"has the axes {axes}, with no image plane")
+
+
+def check_claim(shape: Sequence[int], axes: str, dtype: Any) -> None:
+    """Refuse by a header what is no image or is too large, before any memory is taken."""
+    check_is_image(axes, dtype)
     plane = [int(shape[axes.index(axis)]) for axis in "YX"]
     check_size(plane, math.prod(map(int, shape)) * np.dtype(dtype).itemsize)
 

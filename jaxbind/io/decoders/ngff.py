@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from jaxbind.errors import InputError
 from jaxbind.io.decoders import claims
 from jaxbind.io.decoders.contents import (
     Decoded,
+    Pyramid,
     Scene,
+    Window,
     both,
     check_claim,
     guess_axes,
@@ -43,14 +46,16 @@ def _check_held(array: Any) -> None:
     claims.check_count(array.nchunks, "chunks", held)
 
 
-def _pixels(array: Any, axes: str) -> np.ndarray:
-    check_claim(array.shape, axes, array.dtype)
+def _pixels(array: Any, axes: str, window: Window | None) -> np.ndarray:
+    """With no `window`, all."""
+    if window is None:
+        check_claim(array.shape, axes, array.dtype)
+        _check_held(array)
     check_claim(array.chunks, axes, array.dtype)
-    _check_held(array)
     codecs = *array.filters, *array.compressors, array.serializer
     if any("pickle" in repr(codec).lower() for codec in codecs):
         raise InputError("its chunks are pickles, which could run code and so are never loaded")
-    return np.asarray(array[...])
+    return np.asarray(array[window or ...])
 
 
 def _axes(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
@@ -87,11 +92,11 @@ def _scales(transformations: list[dict[str, Any]]) -> Iterator[list[float]]:
             yield each["scale"]
 
 
-def _read(group: Any) -> Decoded:
+def _read(group: Any, level: int = 0, window: Window | None = None) -> Decoded:
     attributes = _attributes(group)
     multiscale = attributes["multiscales"][0]
     finest, axes = multiscale["datasets"][0], _axes(multiscale)
-    array, letters = group[finest["path"]], _letters(axes)
+    array, letters = group[multiscale["datasets"][level]["path"]], _letters(axes)
     if array.ndim != len(axes):
         raise InputError(f"names {len(axes)} axes, but its array has {array.ndim}")
     scales = [
@@ -105,7 +110,7 @@ def _read(group: Any) -> Decoded:
         steps[letter] = size, axis.get("unit")
     channels = (attributes.get("omero") or {}).get("channels", [])
     return Decoded(
-        _pixels(array, letters),
+        _pixels(array, letters, window),
         letters,
         both(microns(*steps["Y"]), microns(*steps["X"])),
         z_step=microns(*steps["Z"]),
@@ -114,9 +119,31 @@ def _read(group: Any) -> Decoded:
     )
 
 
-def _read_bare(array: Any) -> Decoded:
+def _pyramid(group: Any) -> Pyramid:
+    """A level that is listed and missing ends it."""
+    multiscale = _attributes(group)["multiscales"][0]
+    paths, axes = [each["path"] for each in multiscale["datasets"]], _letters(_axes(multiscale))
+    present = [paths[0], *itertools.takewhile(group.__contains__, paths[1:])]
+    arrays = [group[path] for path in present]
+    read, check = functools.partial(_read, group), functools.partial(_check_held, arrays[0])
+    return Pyramid([array.shape for array in arrays], axes, read, check)
+
+
+def _read_bare(array: Any, _level: int = 0, window: Window | None = None) -> Decoded:
     axes = guess_axes(array.shape)
-    return Decoded(_pixels(array, axes), axes)
+    return Decoded(_pixels(array, axes, window), axes)
+
+
+def _bare_scene(path: Path, array: Any) -> Scene:
+    read, check = functools.partial(_read_bare, array), functools.partial(_check_held, array)
+    return Scene(
+        path, read, pyramid=lambda: Pyramid([array.shape], guess_axes(array.shape), read, check)
+    )
+
+
+def _scene(path: Path, group: Any, name: str) -> Scene:
+    read, pyramid = functools.partial(_read, group), functools.partial(_pyramid, group)
+    return Scene(path, read, name, (path / group.path,), pyramid=pyramid)
 
 
 def _images(group: Any) -> Iterator[Any]:
@@ -147,10 +174,8 @@ def scenes(path: Path, _: contextlib.ExitStack) -> list[Scene]:
         raise InputError("OME-Zarr files need zarr 3 or newer: pip install --upgrade zarr")
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
     if isinstance(root, zarr.Array):
-        return [Scene(path, functools.partial(_read_bare, root))]
+        return [_bare_scene(path, root)]
     groups = list(_images(root))
     groups = [group for group in groups if not _is_labels(group)] or groups  # as in SpatialData
-    return [
-        Scene(path, functools.partial(_read, group), name, (path / group.path,))
-        for group, name in zip(groups, telling([group.path for group in groups]), strict=True)
-    ]
+    names = telling([group.path for group in groups])
+    return [_scene(path, group, name) for group, name in zip(groups, names, strict=True)]

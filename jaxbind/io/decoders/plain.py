@@ -10,7 +10,16 @@ from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from jaxbind.errors import InputError
 from jaxbind.io.decoders import claims
-from jaxbind.io.decoders.contents import JPEG_NOISE, Decoded, check_claim, guess_axes, upright
+from jaxbind.io.decoders.contents import (
+    JPEG_NOISE,
+    Decoded,
+    Pyramid,
+    Window,
+    check_claim,
+    check_is_image,
+    guess_axes,
+    upright,
+)
 from jaxbind.io.files import check_size
 
 
@@ -64,7 +73,7 @@ def is_cellpose(path: Path) -> bool:
     return path.name.lower().endswith("_seg.npy")
 
 
-def npy(path: Path) -> Decoded:
+def _npy_header(path: Path) -> tuple[tuple[int, ...], np.dtype]:
     with path.open("rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
@@ -76,7 +85,27 @@ def npy(path: Path) -> Decoded:
         )
     if dtype.hasobject:
         raise InputError("holds pickled objects, not real numbers; a pickle is never loaded")
+    check_is_image(guess_axes(shape), dtype)
+    return shape, dtype
+
+
+def npy_pyramid(path: Path) -> Pyramid:
+    shape, dtype = _npy_header(path)
     axes = guess_axes(shape)
-    check_claim(shape, axes, dtype)
-    claims.check_held(math.prod(shape) * dtype.itemsize, path.stat().st_size, claims.RAW)
-    return Decoded(np.array(np.load(path, mmap_mode="r", allow_pickle=False)), axes)
+
+    def read(_: int, window: Window) -> Decoded:
+        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+        return Decoded(np.array(mapped[window]), axes)
+
+    def check() -> None:
+        claims.check_held(math.prod(shape) * dtype.itemsize, path.stat().st_size, claims.RAW)
+
+    return Pyramid([shape], axes, read, check)
+
+
+def npy(path: Path) -> Decoded:
+    shape, dtype = _npy_header(path)
+    check_claim(shape, guess_axes(shape), dtype)
+    pyramid = npy_pyramid(path)
+    pyramid.check()
+    return pyramid.read(0, ())

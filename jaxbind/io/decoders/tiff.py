@@ -15,7 +15,18 @@ from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from jaxbind.errors import InputError
 from jaxbind.io.decoders import calibration, claims, colours, ome
-from jaxbind.io.decoders.contents import Decoded, Scene, check_claim, guess_axes, telling, upright
+from jaxbind.io.decoders.contents import (
+    Decoded,
+    Pyramid,
+    Scene,
+    Window,
+    check_claim,
+    check_is_image,
+    guess_axes,
+    library,
+    telling,
+    upright,
+)
 from jaxbind.io.files import check_size, note
 
 _READING = threading.RLock()  # the logger is one for all threads
@@ -30,6 +41,7 @@ _EXPANSIONS = {
 }
 _MICRO_MANAGER_AXES = "Channels", "Slices", "Positions", "Frames"
 _MOST_PLANNED = 2**24  # planes; a run that was stopped holds fewer than it claims
+_LARGEST_STRIP = 2**26  # values; a part of a packed strip costs as much as all of it
 _SLIDE_KINDS = "svs", "ndpi", "qpi", "scn", "bif", "philips"
 _SLIDE_EXTRAS = "Thumbnail", "Label", "Macro", "Overview", "Map", "Probability"
 
@@ -78,6 +90,8 @@ def _is_cut(series: TiffPageSeries) -> bool:
 
 def _check_held(series: TiffPageSeries) -> None:
     """Tiles that were left empty take no bytes, and nor do planes that were never taken."""
+    if _is_cut(series):
+        raise InputError("the TIFF is damaged or incomplete (it is shorter than its header says)")
     first = series.keyframe
     pages = [first] if series.dataoffset else [page for page in series.pages if page is not None]
     lengths = [length for page in pages for length in page.databytecounts]
@@ -90,35 +104,34 @@ def _check_held(series: TiffPageSeries) -> None:
     claims.check_held(float(filled * stored * bits / 8), held, expansion)
 
 
-def _pixels(stack: Sequence[TiffPageSeries]) -> tuple[np.ndarray, str]:
+def _axes(series: TiffPageSeries, count: int = 1) -> str:
+    """Of the series, or of a stack of `count` like it."""
+    axes, shape = series.axes, series.shape
+    if count > 1:
+        axes, shape = "I" + axes, (count, *shape)
+    if series.kind == "shaped" and axes.endswith("QYX") and shape[-1] <= 4:
+        axes = guess_axes(shape)  # an array saved as it was, with its channels last
+    return "".join(_LETTERS.get(axis, "Q") for axis in axes)
+
+
+def _pixels(stack: Sequence[TiffPageSeries]) -> np.ndarray:
     series, page = stack[0], stack[0].keyframe
     check_size((page.imagelength, page.imagewidth), len(stack) * series.nbytes)
     check_claim(series.shape, series.axes, series.dtype)
-    if any(map(_is_cut, stack)):
-        raise InputError("the TIFF is damaged or incomplete (it is shorter than its header says)")
     for each in stack:
         _check_held(each)
     arrays = [each.asarray() for each in stack]
-    pixels, axes = arrays[0], series.axes
-    if len(stack) > 1:
-        pixels, axes = np.stack(arrays), "I" + axes
-    if series.kind == "shaped" and axes.endswith("QYX") and pixels.shape[-1] <= 4:
-        axes = guess_axes(pixels.shape)  # an array saved as it was, with its channels last
-    return pixels, "".join(_LETTERS.get(axis, "Q") for axis in axes)
+    return np.stack(arrays) if len(arrays) > 1 else arrays[0]
 
 
-def _read(
-    path: Path, stack: Sequence[TiffPageSeries], known: dict[str, Any], notes: Sequence[str] = ()
+def _in_colour(
+    pixels: np.ndarray, axes: str, series: TiffPageSeries, known: dict[str, Any]
 ) -> Decoded:
-    """Series of one shape, as a stack if there are several."""
-    series, page = stack[0], stack[0].keyframe
+    page = series.keyframe
     # In a microscopist's file a palette is a look-up table for display, and the values are data.
     looked_up = page.parent.is_imagej
     indexed = page.photometric == PHOTOMETRIC.PALETTE and not (looked_up or series.kind == "ome")
     extra = any(page.extrasamples) and series.kind != "shaped"
-    orientation = int(page.tags.valueof("Orientation", 1))
-    with _strict():
-        pixels, axes = _pixels(stack)
     decoded = Decoded(
         pixels,
         axes,
@@ -127,11 +140,72 @@ def _read(
         white_is_zero=page.photometric == PHOTOMETRIC.MINISWHITE and not looked_up,
         alpha=extra and page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.MINISBLACK),
     )
+    return colours.as_rgb(decoded, page)
+
+
+def _orientation(series: TiffPageSeries) -> int:
+    return int(series.keyframe.tags.valueof("Orientation", 1))
+
+
+def _read(
+    path: Path, stack: Sequence[TiffPageSeries], known: dict[str, Any], notes: Sequence[str]
+) -> Decoded:
+    """Series of one shape, as a stack if there are several."""
+    series, orientation = stack[0], _orientation(stack[0])
+    with _strict():
+        pixels = _pixels(stack)
     for text in notes:
         note(path, text)
     if 1 < orientation <= 8:
         note(path, "turned upright by its orientation tag; ImageJ would show it unturned")
-    return upright(colours.as_rgb(decoded, page), orientation)
+    return upright(_in_colour(pixels, _axes(series, len(stack)), series, known), orientation)
+
+
+def _lazy(series: TiffPageSeries, level: int) -> Any:
+    """An array that reads only what is taken from it."""
+    own = series.levels[level]
+    if own.dataoffset is None:
+        return library("zarr", "Large TIFF").open(series.aszarr(level=level), mode="r")
+    file = own.keyframe.parent
+    dtype = np.dtype(own.dtype).newbyteorder(file.byteorder)
+    return np.memmap(file.filehandle.path, dtype, "r", own.dataoffset, own.shape)
+
+
+def _pyramid(
+    path: Path, stack: Sequence[TiffPageSeries], known: dict[str, Any], notes: Sequence[str]
+) -> Pyramid | None:
+    series = stack[0]
+    has_parts = math.prod(series.keyframe.chunks) <= _LARGEST_STRIP or series.dataoffset
+    if len(stack) > 1 or 1 < _orientation(series) <= 8 or not has_parts:
+        return None
+
+    def read(level: int, window: Window) -> Decoded:
+        with _strict():
+            pixels = np.array(_lazy(series, level)[window])
+        return _in_colour(pixels, _axes(series), series.levels[level], known)
+
+    def check() -> None:
+        check_is_image(series.axes, series.dtype)
+        with _strict():
+            for level in series.levels:
+                _check_held(level)
+        for text in notes:
+            note(path, text)
+
+    return Pyramid([level.shape for level in series.levels], _axes(series), read, check)
+
+
+def _scene(
+    files: tuple[Path, ...],
+    name: str,
+    stack: Sequence[TiffPageSeries],
+    known: dict[str, Any],
+    notes: Sequence[str] = (),
+    others: frozenset[Path] = frozenset(),
+) -> Scene:
+    read = functools.partial(_read, files[0], stack, known, notes)
+    pyramid = functools.partial(_pyramid, files[0], stack, known, notes)
+    return Scene(files[0], read, name, files, others, pyramid)
 
 
 def _files(series: TiffPageSeries, path: Path) -> tuple[Path, ...]:
@@ -168,9 +242,7 @@ def _plain_scenes(path: Path, tiff: TiffFile, notes: Sequence[str] = ()) -> list
     alike = all(series.shape == kept[0].shape for series in kept)
     stacks, scenes = [kept] if alike else [[series] for series in kept], []
     for stack, name in zip(stacks, telling([""] * len(stacks)), strict=True):
-        files = _files(stack[0], path)
-        read = functools.partial(_read, files[0], stack, known, notes)
-        scenes.append(Scene(files[0], read, name, files))
+        scenes.append(_scene(_files(stack[0], path), name, stack, known, notes))
     return scenes
 
 
@@ -198,8 +270,8 @@ def _ome_scenes(path: Path, xml: str, opened: contextlib.ExitStack) -> list[Scen
     scenes = []
     for series, image in zip(found, description.images, strict=True):
         files, name = description.files[image], description.names[image]
-        read = functools.partial(_read, files[0], [series], ome.calibration(image))
-        scenes.append(Scene(files[0], read, name, files, description.others))
+        known = ome.calibration(image)
+        scenes.append(_scene(files, name, [series], known, others=description.others))
     return scenes
 
 
