@@ -11,21 +11,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from jaxbind.analysis import plates
 from jaxbind.analysis.measure import Options
 from jaxbind.analysis.quality import Quality
 from jaxbind.errors import InputError, InputWarning
-from jaxbind.io import origins, results, surveys, tables
+from jaxbind.io import origins, pyramids, results, slides, surveys, tables
 from jaxbind.io.axes import with_axes
-from jaxbind.io.decoders.contents import Decoded
 from jaxbind.io.files import PathLike, about, explaining
 from jaxbind.io.images import Channels, all_channels
 
-_LABELS = "_labels.tif"
+_LABELS = re.compile(r"_labels(\.tif|\.ome\.zarr)$")
 _ALWAYS = "label", "centre_y_px", "centre_x_px"  # among the columns of a table of cells
-_OPTIONAL = "nuclei.tif", "frames.csv", "tracked.tif", "tracks.csv"
+_OPTIONAL = "nuclei.tif", "nuclei.ome.zarr", "frames.csv", "tracked.tif", "tracks.csv"
 
 
 @dataclass(frozen=True)
@@ -61,8 +59,8 @@ class Field:
             return None
         if ending in _OPTIONAL and ending not in self.record.get("files", ()):
             return None  # or it is left from a run with other labels
-        path = self.labels.with_name(f"{self.labels.name.removesuffix(_LABELS)}_{ending}")
-        return path if path.is_file() else None
+        path = self.labels.with_name(f"{_LABELS.sub('', self.labels.name)}_{ending}")
+        return path if path.exists() else None
 
     def read_table(self, wanted: str = ".*") -> tables.Columns:
         """The numbers in its table of cells, in the columns whose titles match `wanted`."""
@@ -88,7 +86,7 @@ class Field:
         folder = (self.labels or Path()).parent.resolve()
         return [Path(os.path.normpath(folder / name)) for name in names], scene
 
-    def _decode(self) -> Decoded:
+    def _item(self) -> surveys.Item:
         files, scene = self._source()
         if gone := [file for file in files if not file.exists()]:
             raise InputError(f"{gone[0]}: no such file; it is the image of {self.labels}")
@@ -96,8 +94,7 @@ class Field:
         found = surveys.survey(files, files[0].parent, lambda _: None, False, how)
         for item in itertools.chain(*found):
             if item.scene.name == scene:
-                with surveys.opened(item) as scenes:
-                    return scenes[item.number].read()
+                return item
         raise InputError(f"{files[0]}: has no scene {scene!r} any more")
 
     def read_image(self) -> Channels:
@@ -109,16 +106,23 @@ class Field:
         options = self.record.get("options", {})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # they were given when it was segmented
-            decoded = self._decode()
+            with surveys.opened(item := self._item()) as scenes:
+                decoded = scenes[item.number].read()
             if options.get("axes"):
                 decoded = with_axes(decoded, options["axes"], self.image)
-            with tifffile.TiffFile(self.labels or "") as tiff:
-                shape = tiff.series[0].shape
+            shape = pyramids.shape_of(self.labels or Path())
             for asked, stack in (0, False), (1, False), (0, True):
                 image, _ = all_channels(decoded, self.image, asked, stack)
                 if math.prod(image.shape) == math.prod(shape) and image.shape[-1] == shape[-1]:
                     return Options(pixel_size=options.get("pixel_size")).calibrated(image)
         raise InputError(f"{self.image}: no longer has the shape of its labels, {self.labels}")
+
+    def read_slide(self) -> slides.Slide:
+        """`read_image`, a window at a time, for a field whose record says that it is a `slide`."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)
+            axes = self.record["options"]["axes"]
+            return slides.read_later(self._item(), axes=axes, **self.record["slide"])
 
 
 def batch_path(folder: Path, name: str) -> Path:
@@ -137,7 +141,7 @@ def _listed(folder: Path, rows: Sequence[dict[str, str]]) -> list[Field]:
         if "well" in row and re.fullmatch(r"(A?[A-Z]\d\d)?", row["well"]):
             place = plates.Place(row.get("plate", ""), row["well"], row.get("site", ""))
         labels, error = folder / row["labels"] if row.get("labels") else None, row.get("error", "")
-        if labels and not labels.is_file():
+        if labels and not labels.exists():
             labels, error = None, f"{labels}: no such file"
         fields.append(Field(row["image"], row.get("scene", ""), place, labels, error))
     return fields
@@ -145,13 +149,14 @@ def _listed(folder: Path, rows: Sequence[dict[str, str]]) -> list[Field]:
 
 def _found(folder: Path) -> list[dict[str, str]]:
     """Rows like those of `counts.csv`, from the labels that have a table beside them."""
-    rows = []
-    for labels in sorted(folder.rglob(f"*{_LABELS}")):
+    rows, named = [], (path for path in folder.rglob("*_labels.*") if _LABELS.search(path.name))
+    by_age = sorted(filter(Path.exists, named), key=os.path.getmtime)
+    for labels in sorted({_LABELS.sub("", str(path)): path for path in by_age}.values()):
         field = Field("", "", plates.Place(), labels)
         if (table := field.path("cells.csv")) and results.is_ours(labels):
             within = labels.relative_to(folder).as_posix()
             first = next(iter(tables.read_rows(table)), {})
-            image = first.get("image") or within.removesuffix(_LABELS)
+            image = first.get("image") or _LABELS.sub("", within)
             scene = first.get("scene") or field.record.get("source", {}).get("scene", "")
             rows.append({"image": image, "scene": scene, "labels": within})
     return rows

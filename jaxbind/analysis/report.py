@@ -20,7 +20,6 @@ from urllib.parse import quote
 
 import imagecodecs
 import numpy as np
-import tifffile
 from PIL import Image
 
 from jaxbind import plots
@@ -28,7 +27,7 @@ from jaxbind.analysis import plates, quality, summary
 from jaxbind.analysis.folder import batch_path, read_fields
 from jaxbind.analysis.shapes import Cells
 from jaxbind.analysis.summary import Assessed
-from jaxbind.io import locks
+from jaxbind.io import locks, pyramids
 from jaxbind.io.files import MARK, PathLike, writing
 
 _PAGE = Path(__file__).with_name("page")
@@ -55,7 +54,7 @@ def _shown_cells(each: Assessed) -> tuple[np.ndarray, ...]:
     """The number, y and x of each cell in the plane that the outlines show."""
     cells = each.cells
     if "volume_px" in cells:
-        labels = tifffile.imread(each.field.labels)
+        labels = pyramids.read_labels(each.field.labels or Path())
         volume = labels[plots.fullest(labels, 3)]
         plane = Cells.of(volume[plots.fullest(volume, 2)])
         return plane.numbers, plane.mean(plane.y), plane.mean(plane.x)
@@ -69,6 +68,8 @@ def _shown_cells(each: Assessed) -> tuple[np.ndarray, ...]:
 def _numbers(each: Assessed) -> str:
     """Eight bytes a cell: its number, and its x and y in the outlines' picture."""
     if not (each.cell_count and each.field.header):
+        return ""
+    if "volume_px" in each.cells and "slide" in each.field.record:  # too large to be read
         return ""
     numbers, y, x = _shown_cells(each)
     step = plots.reduction(each.field.header.shape)

@@ -54,3 +54,10 @@ def add_command(commands: Any) -> None:
     add("--track", action="store_true", help="follow the cells through time, with their divisions")
     add("--rois", action="store_true", help="also write regions for ImageJ's ROI Manager")
     add("--geojson", action="store_true", help="also write GeoJSON for QuPath")
+    add("--zarr", action="store_true", help="write the labels as OME-Zarr, not as TIFF")
+    add("--workers", type=int, metavar="N", help="share the work among N processes on this machine")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="share the work among the workers of a Dask cluster, such as tcp://head:8786",
+    )

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxbind.io import origins, results
 
 _UNMARKED = "outlines.png", "turns.gif"  # by the releases up to 0.2
-_OPTIONAL = "nuclei.tif", "rois.zip", "rois.geojson", "tracked.tif"
+_OPTIONAL = "nuclei.tif", "rois.zip", "rois.geojson", "tracked.tif", "nuclei.ome.zarr"
 
 
 class Occupied(Exception):
@@ -23,13 +23,15 @@ def identity(path: Path) -> object:
 class Earlier:
     """The files `<stem>_<ending>`, before the results of this `origin` are written.
 
-    `inputs` has the `identity` of each file that the run reads.
+    `inputs` has the `identity` of each file that the run reads. `suffix` is that of the labels;
+    where there are none with it, those in the other format tell what the files are.
     """
 
-    def __init__(self, stem: Path, origin: origins.Origin, inputs: set[object]):
+    def __init__(self, stem: Path, origin: origins.Origin, inputs: set[object], suffix: str):
         self._stem, self._inputs, self.origin = stem, inputs, origin
-        self.labels = self.path("labels.tif")
-        header = results.header_of(self.labels)
+        (other,) = {results.TIFF, results.ZARR} - {suffix}
+        self.labels, self._other_labels = self.path(f"labels{suffix}"), self.path(f"labels{other}")
+        header = results.header_of(self.labels) or results.header_of(self._other_labels)
         self._note, self._record = (header.note, header.record) if header else ("", {})
 
     def path(self, ending: str) -> Path:
@@ -42,7 +44,7 @@ class Earlier:
     def _is_as_written(self, ending: str, record: results.Record) -> bool:
         """Whether the file is the one that the record lists."""
         path, digest = self.path(ending), record.get("files", {}).get(ending)
-        return digest is not None and path.is_file() and origins.digest_of(path) == digest
+        return digest is not None and path.exists() and origins.digest_of(path) == digest
 
     def _is_ours(self, ending: str) -> bool:
         if ending in _UNMARKED and self._is_of_a_release:
@@ -94,6 +96,6 @@ class Earlier:
             other = "version of the " * (model["name"] == record["model"]["name"])
             notes.append(f"replaced the results of another {other}model ({model['name']})")
         left = [self.path(ending) for ending in _OPTIONAL if ending not in record["files"]]
-        if stale := [path.name for path in left if results.is_ours(path)]:
+        if stale := [path.name for path in (self._other_labels, *left) if results.is_ours(path)]:
             notes.append(f"left {' and '.join(stale)}, from an earlier run with other labels")
         return notes

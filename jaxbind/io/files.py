@@ -1,9 +1,12 @@
 """Guards that every reader and writer shares."""
 
 import contextlib
+import hashlib
+import itertools
 import math
 import os
 import secrets
+import shutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -67,31 +70,62 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             yield
 
 
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """The same in every run, and short whatever the path's own name."""
+    token = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]
+    return path.with_name(f".jaxbind-{token}{suffix}")
+
+
+def remove(path: Path) -> None:
+    """A file or a folder, if there is one."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    elif os.path.lexists(path):
+        path.unlink()
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """A folder cannot take the place of another in one step."""
+    if not (partial.is_dir() and path.is_dir()):
+        os.replace(partial, path)
+        return
+    earlier = hidden_beside(path, ".replaced")
+    remove(earlier)
+    os.replace(path, earlier)
+    os.replace(partial, path)
+    remove(earlier)
+
+
 @contextlib.contextmanager
-def staging() -> Iterator[Callable[[Path], Path]]:
+def staging(locked: bool = False) -> Iterator[Callable[[Path], Path]]:
     """A function that gives a hidden file to write in place of a path. Once all are whole they
-    take their places, in the order in which they were asked for."""
+    take their places, in the order in which they were asked for.
+
+    If the paths are `locked` against other runs, it also removes what a killed run left of them.
+    """
     meant: dict[Path, Path] = {}
 
     def stage(path: Path) -> Path:
         partial = path.with_name(f".jaxbind-{secrets.token_hex(6)}{_PARTIAL}")
+        if locked:
+            remove(partial := hidden_beside(path, _PARTIAL))
         meant[partial] = path
         return partial
 
     try:
         yield stage
-        for partial in meant:
+        for partial in itertools.filterfalse(Path.is_dir, meant):
             with _blaming(partial), partial.open("rb+") as file:
                 os.fsync(file.fileno())
         for partial, path in meant.items():
-            os.replace(partial, path)
+            _replace(partial, path)
     except OSError as error:
         if not (blamed := meant.get(Path(str(error.filename)))):
             raise
         raise OSError(error.errno, error.strerror, str(blamed)) from error
     finally:
-        for partial in filter(os.path.exists, meant):
-            partial.unlink()
+        for partial in meant:
+            remove(partial)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """GeoJSON as QuPath reads and writes it: in pixels, from the image's top left corner."""
 
 import contextlib
+import itertools
 import json
 import re
 import zipfile
@@ -188,6 +189,34 @@ def _geometry(cell: np.ndarray, corner: list[int]) -> dict[str, Any]:
     return {"type": "MultiPolygon", "coordinates": parts}
 
 
+@contextlib.contextmanager
+def _writer(path: PathLike, like: Channels) -> Iterator[polygons.Add]:
+    axes = like.axes
+    if not polygons.is_time_and_depth(axes):
+        if len(axes) > 4:
+            raise InputError(f"GeoJSON has time and depth, not {len(axes) - 2} stack axes")
+        axes = "TZYX"[-len(axes) :]
+    separators = itertools.chain(["\n"], itertools.repeat(",\n"))
+
+    def add(index: tuple[int, ...], number: int, geometry: dict[str, Any]) -> None:
+        time, depth = polygons.time_and_depth(index, axes)
+        plane = {"plane": {"c": -1, "z": depth, "t": time}} if index else {}
+        feature = {
+            "type": "Feature",
+            "geometry": geometry | plane,
+            "properties": {"objectType": "detection", "name": str(number)},
+        }
+        file.write(next(separators) + json.dumps(feature))
+
+    with writing(path) as partial, partial.open("w", encoding="utf-8") as file:
+        file.write(OPENING)
+        yield add
+        file.write("\n]}\n")
+
+
+FORMAT = polygons.Format(_geometry, _writer)
+
+
 def write_geojson(
     path: PathLike,
     labels: Integer[np.ndarray, "*stack h w"],
@@ -197,23 +226,4 @@ def write_geojson(
 
     `like` gives a stack's axes. Without it, one stack axis is depth, and two are time and depth.
     """
-    axes = like.axes if like else ""
-    if not polygons.is_time_and_depth(axes):
-        if labels.ndim > 4:
-            raise InputError(f"GeoJSON has time and depth, not {labels.ndim - 2} stack axes")
-        axes = "TZYX"[-labels.ndim :]
-    with writing(path) as partial, partial.open("w", encoding="utf-8") as file:
-        file.write(OPENING)
-        separator = "\n"
-        for index in np.ndindex(labels.shape[:-2]):
-            time, depth = polygons.time_and_depth(index, axes)
-            plane = {"plane": {"c": -1, "z": depth, "t": time}} if index else {}
-            for number, cell, corner in polygons.cells(labels[index]):
-                feature = {
-                    "type": "Feature",
-                    "geometry": _geometry(cell, corner) | plane,
-                    "properties": {"objectType": "detection", "name": str(number)},
-                }
-                file.write(separator + json.dumps(feature))
-                separator = ",\n"
-        file.write("\n]}\n")
+    FORMAT.write(path, labels, like)

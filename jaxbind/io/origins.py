@@ -64,7 +64,10 @@ def _samples(path: Path, size: int) -> bytes:
 
 
 def digest_of(path: Path) -> str:
-    """Of all a file's bytes."""
+    """Of all a file's bytes; of an OME-Zarr, of its chunks' sizes."""
+    if path.is_dir():
+        sizes = sorted(file.stat().st_size for file in path.rglob("[0-9]*") if file.is_file())
+        return _digest(repr(sizes).encode())
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 

@@ -1,8 +1,9 @@
 """Between pixels and outlines, for ImageJ and GeoJSON alike."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Integer
@@ -10,7 +11,8 @@ from scipy import ndimage
 
 from jaxbind.errors import InputError
 from jaxbind.io import pieces
-from jaxbind.io.files import note
+from jaxbind.io.files import PathLike, note
+from jaxbind.io.images import Channels, Image, as_channels
 
 Loop = Float[np.ndarray, "corners 2"]  # x and y, counted from the top left pixel's corner
 Place = int | tuple[int, int] | None  # a page of the stack, or a time and a depth; from 0
@@ -138,6 +140,34 @@ def cells(plane: Integer[np.ndarray, "h w"]) -> Iterator[tuple[int, np.ndarray, 
     for number, box in enumerate(ndimage.find_objects(np.maximum(plane, 0)), 1):
         if box is not None:
             yield number, plane[box] == number, [box[1].start, box[0].start]
+
+
+Add = Callable[[tuple[int, ...], int, Any], None]
+
+
+class Format(NamedTuple):
+    """How outlines go into a kind of file. Tracing is the slow part, and can be done elsewhere.
+
+    Attributes:
+        outline: of a cell's pixels within its box, and the x and y of the box's corner.
+        writer: opens a path for an image, and gives a function to add a plane's index, a cell's
+            number and its outline.
+    """
+
+    outline: Callable[[np.ndarray, list[int]], Any]
+    writer: Callable[[PathLike, Channels], AbstractContextManager[Add]]
+
+    def write(
+        self,
+        path: PathLike,
+        labels: Integer[np.ndarray, "*stack h w"],
+        like: Image | Channels | None,
+    ) -> None:
+        image = as_channels(like or Image(labels, usual_axes(labels.ndim)))
+        with self.writer(path, image) as add:
+            for index in np.ndindex(labels.shape[:-2]):
+                for number, cell, corner in cells(labels[index]):
+                    add(index, number, self.outline(cell, corner))
 
 
 def trace(cell: Bool[np.ndarray, "h w"]) -> list[Loop]:

@@ -1,7 +1,9 @@
 """Outlines as files: ImageJ's `.roi` and `RoiSet.zip`, and the way in for GeoJSON."""
 
+import contextlib
 import itertools
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from jaxbind.io import geojson, imagej, polygons
 from jaxbind.io.decoders.contents import Decoded, upright
 from jaxbind.io.files import SIGNATURE, PathLike, note, reading, writing
 from jaxbind.io.imagej import CLOSE, LINE, MOVE
-from jaxbind.io.images import Channels, Image, as_channels
+from jaxbind.io.images import Channels, Image
 from jaxbind.io.polygons import Loop, Outline
 
 SUFFIXES = {".roi", ".zip"} | geojson.SUFFIXES
@@ -128,6 +130,34 @@ def _tie(roi: ImagejRoi, index: tuple[int, ...], image: Channels) -> None:
         roi.c_position, roi.z_position, roi.t_position = channel + 1, depth + 1, time + 1
 
 
+def _loops(cell: np.ndarray, corner: list[int]) -> list[Loop]:
+    return [loop + corner for loop in polygons.trace(cell)]
+
+
+@contextlib.contextmanager
+def _writer(path: PathLike, image: Channels) -> Iterator[polygons.Add]:
+    if (image.whole or image).orientation > 1:
+        note(
+            "regions for ImageJ",
+            "their image was turned upright by its orientation tag, which ImageJ ignores; "
+            "open them on the labels, or turn the image there",
+        )
+
+    def add(index: tuple[int, ...], number: int, loops: list[Loop]) -> None:
+        page = np.ravel_multi_index(index, image.shape[:-2]) + 1 if index else 1
+        roi = _region(loops, f"{page:04}-{number:06}")
+        if index:
+            _tie(roi, index, image)
+        archive.writestr(f"{roi.name}.roi", roi.tobytes())
+
+    with writing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.comment = SIGNATURE.encode()
+        yield add
+
+
+FORMAT = polygons.Format(_loops, _writer)
+
+
 def write_regions(
     path: PathLike,
     labels: Integer[np.ndarray, "*stack h w"],
@@ -137,19 +167,4 @@ def write_regions(
 
     `like` gives a stack's axes and channel. Without it, two stack axes are time and depth.
     """
-    image = as_channels(like or Image(labels, polygons.usual_axes(labels.ndim)))
-    if (image.whole or image).orientation > 1:
-        note(
-            "regions for ImageJ",
-            "their image was turned upright by its orientation tag, which ImageJ ignores; "
-            "open them on the labels, or turn the image there",
-        )
-    with writing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.comment = SIGNATURE.encode()
-        for page, index in enumerate(np.ndindex(labels.shape[:-2]), 1):
-            for number, cell, corner in polygons.cells(labels[index]):
-                loops = [loop + corner for loop in polygons.trace(cell)]
-                roi = _region(loops, f"{page:04}-{number:06}")
-                if index:
-                    _tie(roi, index, image)
-                archive.writestr(f"{roi.name}.roi", roi.tobytes())
+    FORMAT.write(path, labels, like)

@@ -21,6 +21,7 @@ from jaxbind.io.files import MARK, SIGNATURE, PathLike, writing
 from jaxbind.io.images import Channels, Image
 
 ANNOTATED = "annotated"  # begins the note of labels that were made with `jaxbind annotate`
+TIFF, ZARR = ".tif", ".ome.zarr"  # the suffixes of labels
 _RECORD_TAG = 65100  # among those that TIFF leaves for private use
 _UNREADABLE = ValueError, IndexError, struct.error, tifffile.TiffFileError
 _MARK_WITHIN = 1024  # bytes from a file's start; a GIF's palette comes first
@@ -43,6 +44,15 @@ class Header(NamedTuple):
 def as_json(record: Record, indent: int | None = None) -> str:
     """Options may have been given as NumPy's numbers, arrays or any sequence."""
     return json.dumps(record, indent=indent, default=lambda value: np.asarray(value).tolist())
+
+
+def software_of(note: str) -> str:
+    return f"{SIGNATURE} {note}".strip()
+
+
+def record_tag(record: Record) -> tuple[Any, ...]:
+    """As tifffile takes it."""
+    return _RECORD_TAG, "s", 0, as_json(record), True
 
 
 def whole_numbers(labels: np.ndarray, name: str = "labels") -> Integer[np.ndarray, "..."]:
@@ -113,7 +123,7 @@ def write_planes(
     if like and like.frame_interval:
         metadata["finterval"] = like.frame_interval
     if record:
-        options["extratags"] = [(_RECORD_TAG, "s", 0, as_json(record), True)]
+        options["extratags"] = [record_tag(record)]
     with writing(path) as partial:
         tifffile.imwrite(
             partial,
@@ -123,7 +133,7 @@ def write_planes(
             imagej=bool(imagej),
             photometric="minisblack",
             compression="zlib",
-            software=f"{SIGNATURE} {note}".strip(),
+            software=software_of(note),
             **options,
         )
 
@@ -134,8 +144,18 @@ def write_strengths(path: PathLike, values: Float[np.ndarray, "h w"]) -> None:
         tifffile.imwrite(partial, np.float32(values), compression="zlib", software=SIGNATURE)
 
 
+def _zarr_header(path: Path) -> Header | None:
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        own = json.loads((path / ".zattrs").read_bytes())[SIGNATURE]
+        shape = json.loads((path / "0" / ".zarray").read_bytes())["shape"]
+        return Header(own["software"], own["record"], tuple(shape[-2:]))
+    return None
+
+
 def header_of(path: Path) -> Header | None:
-    """None if there is no such TIFF."""
+    """None if there is no such TIFF, nor an OME-Zarr of ours."""
+    if path.is_dir():
+        return _zarr_header(path)
     if not path.is_file():
         return None
     with listening(), contextlib.suppress(*_UNREADABLE), tifffile.TiffFile(path) as tiff:
@@ -147,6 +167,8 @@ def header_of(path: Path) -> Header | None:
 
 def _software(path: Path) -> str | None:
     """Who wrote a TIFF, an archive or GeoJSON; None for what holds nobody's labels."""
+    if path.is_dir():
+        return header.software if (header := _zarr_header(path)) else None
     if not path.is_file():
         return None
     if path.suffix == ".geojson":
@@ -170,6 +192,8 @@ def is_foreign(path: Path) -> bool:
 
     A TIFF or an archive that is too damaged to open is no one's.
     """
+    if path.is_dir() and path.name.endswith(ZARR):
+        return any(path.iterdir()) and not is_ours(path)
     if not path.is_file() or not path.stat().st_size:
         return False
     if path.suffix == ".csv":

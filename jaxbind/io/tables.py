@@ -2,9 +2,11 @@
 
 import contextlib
 import csv
+import functools
+import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from jaxbind.io.images import Channels, Image, as_channels
 Columns = dict[str, np.ndarray]
 
 _TEXTS = "image", "scene", "plate", "well", "site", "labels", "error", "flags"
+_ROWS_AT_ONCE = 2**14
 _CHANNEL = r"c\d+(_\w+)?"
 # The columns of a table of cells. Those added since 0.2 come last, for programs that count them.
 _FIRST = (
@@ -98,24 +101,47 @@ def _formatted(title: str, values: np.ndarray) -> list[Any]:
     return list(map(f"%.{digits}g".__mod__, values.tolist()))
 
 
+def _rows(texts: Mapping[str, str], columns: Columns, titles: Sequence[str]) -> Iterator[tuple]:
+    count = len(next(iter(columns.values())))
+    cells = {title: [_as_text(text)] * count for title, text in texts.items()}
+    cells |= {title: _formatted(title, values) for title, values in columns.items()}
+    return zip(*(cells[title] for title in titles), strict=True)
+
+
 def write_columns(
     path: PathLike, texts: Mapping[str, str], columns: Columns, titles: Sequence[str] = ()
 ) -> None:
     """Write numbers beside `texts` that every row shares; in the order of `titles`, if given."""
-    count = len(next(iter(columns.values())))
-    cells = {title: [_as_text(text)] * count for title, text in texts.items()}
-    cells |= {title: _formatted(title, values) for title, values in columns.items()}
-    titles = titles or list(cells)
+    titles = titles or list({**texts, **columns})
     with _table(path, titles, texts.values()) as table:
-        table.writerows(zip(*(cells[title] for title in titles), strict=True))
+        table.writerows(_rows(texts, columns, titles))
+
+
+@contextlib.contextmanager
+def cells_writer(
+    path: PathLike, image: str, scene: str, well: str, site: str
+) -> Iterator[Callable[[Columns], None]]:
+    """A function that adds rows to one image's table of cells, always with the same columns. The
+    table has the column `scene` only if the image is one."""
+    texts = {"image": image, **({"scene": scene} if scene else {}), "well": well, "site": site}
+    with contextlib.ExitStack() as files:
+
+        @functools.cache
+        def table(titles: tuple[str, ...]) -> Any:
+            return files.enter_context(_table(path, titles, texts.values()))
+
+        def add(columns: Columns) -> None:
+            titles = tuple(in_order([*texts, *columns]))
+            table(titles).writerows(_rows(texts, columns, titles))
+
+        yield add
 
 
 def write_cells(
     path: PathLike, columns: Columns, image: str, scene: str, well: str, site: str
 ) -> None:
-    """Write one image's table of cells. It has the column `scene` only if the image is one."""
-    texts = {"image": image, **({"scene": scene} if scene else {}), "well": well, "site": site}
-    write_columns(path, texts, columns, in_order([*texts, *columns]))
+    with cells_writer(path, image, scene, well, site) as add:
+        add(columns)
 
 
 def write_table(
@@ -161,13 +187,13 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 def read_columns(path: Path, wanted: str = ".*") -> Columns:
     """The columns of numbers that jaxbind wrote, of those whose titles match `wanted`."""
     with _reader(path) as (titles, lines):
-        rows = list(lines)
-    known = [title for title in titles if _OURS.fullmatch(title) and title not in _TEXTS]
-    places = {title: titles.index(title) for title in known if re.fullmatch(wanted, title)}
-    return {
-        title: np.array([row[place] or "nan" for row in rows], float)
-        for title, place in places.items()
-    }
+        known = [title for title in titles if _OURS.fullmatch(title) and title not in _TEXTS]
+        places = {title: titles.index(title) for title in known if re.fullmatch(wanted, title)}
+        parts = {title: [np.zeros(0)] for title in places}
+        while rows := list(itertools.islice(lines, _ROWS_AT_ONCE)):  # text takes far more memory
+            for title, place in places.items():
+                parts[title].append(np.array([row[place] or "nan" for row in rows], float))
+    return {title: np.concatenate(own) for title, own in parts.items()}
 
 
 def merged(headers: Iterable[Sequence[str]]) -> list[str]:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import jaxbind
-from jaxbind import io, plots
+from jaxbind import plots
 from jaxbind.analysis import plates, report, summary
 from jaxbind.analysis.folder import Field, batch_path
 from jaxbind.analysis.measure import Measured
-from jaxbind.io import tables
+from jaxbind.analysis.quality import Quality
+from jaxbind.io import pyramids, results, tables
 from jaxbind.io.images import Channels
 from jaxbind.io.surveys import Item
 from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Report, is_batch
@@ -23,16 +24,31 @@ def _names(item: Item) -> tuple[str, str]:
     return Path(item.title).with_name(item.named_after.name).as_posix(), item.scene.name
 
 
-def endings(nuclei: bool) -> list[str]:
+def texts_of(job: Job) -> dict[str, str]:
+    """The columns that all rows of an image's tables share."""
+    _, well, site = plates.locate(*_names(job.item))
+    return {"image": job.item.title, "scene": job.scene.name, "well": well, "site": site}
+
+
+def nuclei_ending(zarr: bool) -> str:
+    return "nuclei" + (results.ZARR if zarr else results.TIFF)
+
+
+def endings(nuclei: bool, zarr: bool = False) -> list[str]:
     """Of the results that `write_field` gives every image, beside labels and outlines."""
-    return ["cells.csv", *["nuclei.tif"] * nuclei]
+    return ["cells.csv", *[nuclei_ending(zarr)] * nuclei]
 
 
-def _counts(measured: Measured) -> str:
-    text = counted(len(measured.table["label"]), "cell")
-    if (nuclei := measured.table.get("nuclei")) is not None:
+def line_of(table: tables.Columns, excluded: int) -> str:
+    text = counted(len(table["label"]), "cell")
+    if (nuclei := table.get("nuclei")) is not None:
         text += f", {(nuclei == 0).sum()} with no nucleus and {(nuclei > 1).sum()} with several"
-    return text + f", after {measured.excluded} were excluded" * bool(measured.excluded)
+    return text + f", after {excluded} were excluded" * bool(excluded)
+
+
+def record_of(options: dict[str, Any], quality: Quality, excluded: int) -> results.Record:
+    known = {name: each for name, each in quality._asdict().items() if math.isfinite(each)}
+    return {"options": options, "quality": known, "excluded": excluded}
 
 
 def write_field(
@@ -43,6 +59,7 @@ def write_field(
     *,
     depth: float | None = None,
     z_step: float | None = None,
+    zarr: bool = False,
 ) -> Made:
     """Write an image's picture, tables and nuclei.
 
@@ -58,18 +75,15 @@ def write_field(
         plots.write_outlines(job.path("outlines.png"), image.pixels, outer, inner)
     else:
         plots.write_sections(job.path("outlines.png"), image.pixels, outer, depth, inner)
-    _, well, site = plates.locate(*_names(job.item))
-    texts = {"image": job.item.title, "scene": job.scene.name, "well": well, "site": site}
+    texts = texts_of(job)
     tables.write_cells(job.path("cells.csv"), measured.table, **texts)
     if len(measured.frames["cells"]) > 1:
         tables.write_columns(job.path("frames.csv"), texts, measured.frames)
     if measured.nuclei is not None:
-        io.write_labels(job.path("nuclei.tif"), measured.nuclei, image, z_step=z_step)
-    quality = {
-        name: each for name, each in measured.quality._asdict().items() if math.isfinite(each)
-    }
-    record = {"options": options, "quality": quality, "excluded": measured.excluded}
-    return Made(measured.labels, _counts(measured), image, z_step, record)
+        path = job.path(nuclei_ending(zarr))
+        pyramids.save(path, measured.nuclei, image, zarr=zarr, z_step=z_step)
+    record = record_of(options, measured.quality, measured.excluded)
+    return Made(measured.labels, line_of(measured.table, measured.excluded), image, z_step, record)
 
 
 def fields_of(ended: list[Ended]) -> list[Field]:

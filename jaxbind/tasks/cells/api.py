@@ -44,7 +44,10 @@ class Segmentation:
     nuclei: Integer[np.ndarray, "*stack h w"] | None = None
 
 
-def _notes(model: CellModel, options: Options, diameters: Sequence[float | None]) -> list[str]:
+def notes_on(
+    model: CellModel, options: Options, diameters: Sequence[float | None], strays: int
+) -> list[str]:
+    """For the planes or volumes with these diameters, and so many nuclei in no cell."""
     notes, used = [], [each for each in diameters if each is not None]
     if not used:
         notes.append("the image holds nothing but noise, so no cells were looked for")
@@ -56,6 +59,8 @@ def _notes(model: CellModel, options: Options, diameters: Sequence[float | None]
             f"the cells are about {np.median(others):.0f} px across, where the model learned "
             f"{model.diameter:.0f}, so they were segmented at their own size"
         )
+    if strays:
+        notes.append(f"{strays} of the nuclei lie in no cell that was found, and are left out")
     return notes
 
 
@@ -156,9 +161,7 @@ def predict(
         table[index][: len(row)] = row
     used = [each for each in diameters if each is not None]
     typical = float(np.median(used)) if used else None
-    notes = _notes(model, options, diameters)
-    if sum(strays):
-        notes.append(f"{sum(strays)} of the nuclei lie in no cell that was found, and are left out")
+    notes = notes_on(model, options, diameters, sum(strays))
     return Segmentation(labels, table, typical, tuple(notes), numbered)
 
 

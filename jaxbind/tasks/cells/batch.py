@@ -4,26 +4,32 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxbind import io
+import numpy as np
+
 from jaxbind.analysis.measure import Options, measure_cells
 from jaxbind.analysis.quality import look_like_nuclei
 from jaxbind.io.axes import check_axes
 from jaxbind.io.choices import Channel, Choice
+from jaxbind.io.decoders.contents import Pyramid, Scene, check_claim
 from jaxbind.io.files import PathLike, about
+from jaxbind.io.geojson import FORMAT as GEOJSON
 from jaxbind.io.images import Channels
 from jaxbind.io.models import checksum, read_model
-from jaxbind.tasks import assay, tracking
+from jaxbind.io.regions import FORMAT as ROIS
+from jaxbind.io.slides import is_slide
+from jaxbind.tasks import assay, cluster, tracking
 from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Outcome, Report, Task, model_name, process
-from jaxbind.tasks.cells.api import Segmentation, predict
+from jaxbind.tasks.cells.api import predict
 from jaxbind.tasks.cells.checkpoint import as_model, contents
 from jaxbind.tasks.cells.inputs import check_options, read_for
 from jaxbind.tasks.cells.interactive import corrections as annotations
 from jaxbind.tasks.cells.model import CellModel, Model
 from jaxbind.tasks.cells.preprocess.stacks import as_volumes
+from jaxbind.tasks.cells.slides.segment import Settings, segment_slide
 from jaxbind.tasks.options import counted
 from jaxbind.tasks.tracking.batch import ENDINGS, track_segmented
 from jaxbind.tasks.tracking.movies import check_time_lapse
@@ -50,10 +56,15 @@ def _as_movie(image: Channels, volume: bool) -> Channels:
     return dataclasses.replace(image, axes="TZYX" if volume else "TYX")
 
 
-def _with_findings(made: Made, found: Segmentation, text: str) -> Made:
+def _check_fits(scene: Scene, pyramid: Pyramid, option: str) -> None:
+    with about(f"{scene}: {option} needs the whole image in memory"):
+        check_claim(pyramid.shapes[0], pyramid.axes, np.uint8)
+
+
+def _with_findings(made: Made, text: str, diameter: float | None, notes: Sequence[str]) -> Made:
     """The diameter and the model's notes go into the record, and the notes into the line too."""
-    line = made.line + text + "".join(f"; note: {note}" for note in found.notes)
-    findings = {"diameter": found.diameter and round(found.diameter, 2), "notes": found.notes}
+    line = made.line + text + "".join(f"; note: {note}" for note in notes)
+    findings = {"diameter": diameter and round(diameter, 2), "notes": notes}
     return made._replace(line=line, record=(made.record or {}) | findings)
 
 
@@ -99,6 +110,9 @@ def segment_files(
     track: bool = False,
     rois: bool = False,
     geojson: bool = False,
+    zarr: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
     recursive: bool = False,
     resume: bool = False,
     progress: bool = False,
@@ -108,7 +122,8 @@ def segment_files(
 
     Each scene of a file is an image. A folder, or several images, also give `cells.csv`,
     `counts.csv`, `run.json` and `report.html` for all. A bad file does not stop the others: see
-    each outcome's `error`.
+    each outcome's `error`. A large image is read and segmented in blocks, and its labels are a
+    pyramid.
 
     Args:
         inputs: files and folders.
@@ -125,12 +140,17 @@ def segment_files(
         track: follow the cells through time, and also write the files of `jaxbind.track_files`.
         rois: also write `<stem>_rois.zip` for ImageJ.
         geojson: also write `<stem>_rois.geojson` for QuPath.
+        zarr: write the labels as `<stem>_labels.ome.zarr`.
+        workers: share the images, and the blocks of large ones, among so many new processes.
+        scheduler: share them among the workers of the Dask scheduler at this address.
         recursive: go into subfolders, and lay the results out in the same folders.
-        resume: skip an image if its results came from the same file, model and options.
+        resume: skip an image if its results came from the same file, model and options; and
+            of a large image, the blocks that a stopped run finished.
         report: is given a line for each image as it ends, and the notes on the batch.
 
     Raises:
-        InputError: if the options or the model cannot be used, or another batch holds `out`.
+        InputError: if the options or the model cannot be used, another batch holds `out`, or the
+            scheduler does not answer.
     """
     given = "cells" if model is None and nuclei is not None else model
     name, model = model_name(given, "nuclei"), as_model(given)
@@ -138,29 +158,46 @@ def segment_files(
     check_options(model, diameter, channel, volume, z_step, mixed_sizes)
     check_axes(axes)
     annotations.check(corrections, volume)
+    cluster.check(workers, scheduler)
     stack |= track and channel is None and nuclei is None  # a short movie is not channels
     options = {"diameter": diameter, "channel": channel, "stack": stack, "axes": axes}
     options |= {"volume": volume, "z_step": z_step, "mixed_sizes": mixed_sizes, "nuclei": nuclei}
-    options |= dataclasses.asdict(measuring) | {"track": track}
-    writers: dict[str, Callable[..., None]] = {"rois.zip": io.write_regions} if rois else {}
-    writers |= {"rois.geojson": io.write_geojson} if geojson else {}
+    options |= dataclasses.asdict(measuring) | {"track": track, "zarr": zarr}
+    formats = {"rois.zip": ROIS} if rois else {}
+    formats |= {"rois.geojson": GEOJSON} if geojson else {}
 
     predicting = {
         "diameter": diameter,
         "volume": volume,
         "mixed_sizes": mixed_sizes,
         "nuclei": nuclei,
+        "progress": progress and not (workers or scheduler),
     }
     corrections_of = functools.partial(annotations.files_of, folder=corrections)
 
+    def large(scene: Scene) -> Pyramid | None:
+        pyramid = scene.pyramid()
+        return pyramid if pyramid and is_slide(pyramid, volume) else None
+
     def work(job: Job) -> Made:
+        if not (pyramid := large(job.scene)):
+            return whole(job)
+        if track or corrections_of(job.item):
+            _check_fits(job.scene, pyramid, "--track" if track else "--corrections")
+            return whole(job)
+        settings = Settings(model, measuring, formats, options, progress)
+        made, found_at, notes = segment_slide(job, pyramid, settings)
+        assert made.like is not None
+        return _with_findings(made, _how_read(made.like, volume), found_at, notes)
+
+    def whole(job: Job) -> Made:
         image = read_for(model, job.scene, channel, stack, axes)
         image, depth = measuring.calibrated(image), None
         with about(job.scene):
             if volume:
                 image, depth = as_volumes(image, z_step, model.volume_parts().z_step, job.scene)
             image = _as_movie(image, volume) if track else image
-            found = predict(image, model, z_step=depth, progress=progress, **predicting)
+            found = predict(image, model, z_step=depth, **predicting)
         for path in corrections_of(job.item):
             found = annotations.corrected(found, path)
         measured = measure_cells(
@@ -173,16 +210,18 @@ def segment_files(
             z_step=depth,
             renumber=True,
         )
-        made = assay.write_field(job, image, measured, options, depth=depth, z_step=z_step)
-        for ending, write in writers.items():
-            write(job.path(ending), measured.labels, image)
+        made = assay.write_field(
+            job, image, measured, options, depth=depth, z_step=z_step, zarr=zarr
+        )
+        for ending, outlines in formats.items():
+            outlines.write(job.path(ending), measured.labels, image)
         text = _how_read(image, volume)
         if track:
             paths = list(map(job.path, ENDINGS))
             text += "; " + track_segmented(
                 paths, measured.labels, image, volume=volume, z_step=depth
             )
-        return _with_findings(made, found, text)
+        return _with_findings(made, text, found.diameter, found.notes)
 
     def finish(ended: list[Ended]) -> None:
         fields = assay.fields_of(ended)
@@ -197,8 +236,10 @@ def segment_files(
 
     sha256 = _checksum(given, model)
     settings = _settings(sha256, options | {"track": track and tracking.Model.load().checksum})
-    endings = [*assay.endings(nuclei is not None), *writers, *ENDINGS * track]
-    task = Task(work, name, settings, endings, finish, corrections_of)
+    endings = [*assay.endings(nuclei is not None, zarr), *formats, *ENDINGS * track]
+    task = Task(
+        work, name, settings, endings, finish, corrections_of, lambda s: bool(large(s)), zarr
+    )
     return process(
         inputs,
         out,
@@ -208,4 +249,6 @@ def segment_files(
         resume=resume,
         progress=progress,
         report=report,
+        workers=workers,
+        scheduler=scheduler,
     )

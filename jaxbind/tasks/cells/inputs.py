@@ -81,13 +81,18 @@ def read_for(
     return as_channels(read_image(source, channel, default_channel=learned, stack=stack, axes=axes))
 
 
-def channel_of_nuclei(picture: Channels, nuclei: Channel) -> Channels:
+def index_of_nuclei(picture: Channels, nuclei: Channel) -> int:
     """Among all channels of the image that these were taken from."""
     whole = picture.whole or picture
     count = whole.pixels.shape[-3]
     if count == 1:
         raise InputError("--nuclei names one of several channels, and this image has only one")
     (index,) = choices.positions(nuclei, choices.naming(count, whole.names, whole.colour))
+    return index
+
+
+def channel_of_nuclei(picture: Channels, nuclei: Channel) -> Channels:
+    whole, index = picture.whole or picture, index_of_nuclei(picture, nuclei)
     return dataclasses.replace(picture, pixels=whole.pixels[..., index : index + 1, :, :])
 
 

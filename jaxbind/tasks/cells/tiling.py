@@ -1,7 +1,7 @@
 """Cut images and volumes into tiles, and join the cells that are found in them."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,29 @@ def even_cover(shape: Sequence[int], sides: int | Sequence[int]) -> list[Window]
         return [slice(*ends) for ends in itertools.pairwise(cuts)]
 
     return list(itertools.product(*map(along, shape, np.broadcast_to(sides, len(shape)))))
+
+
+def window_of(start: Iterable[int], stop: Iterable[int]) -> Window:
+    return tuple(slice(int(first), int(end)) for first, end in zip(start, stop, strict=True))
+
+
+def shape_of(window: Window) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in window)
+
+
+def moved(window: Window, by: Integer[np.ndarray, " axes"]) -> Window:
+    start, stop = seams.bounds_of([window])[0].T
+    return window_of(start + by, stop + by)
+
+
+def rescaled(tile: Tile, grid: Sequence[int], shape: Sequence[int]) -> Tile:
+    """A tile of the working `grid`, in an image of this shape. Its window is rounded inward, so
+    that it makes no more tiles when it is brought to the working scale again."""
+    scale, (first, end) = np.divide(shape, grid), seams.bounds_of([tile.window])[0].T
+    start = np.round(first * scale)
+    stop = np.where(end == grid, shape, start + np.maximum(np.floor((end - first) * scale), 1))
+    core = np.round(seams.bounds_of([moved(tile.core, first)])[0].T * scale) - start
+    return Tile(window_of(start, stop), window_of(*core))
 
 
 def pad(
