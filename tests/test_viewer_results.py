@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
+from test_slides import drawn, use_threshold
 from test_viewer import Person, largest, middle, pytestmark, settings  # noqa: F401
 
 
@@ -66,6 +67,28 @@ def test_view_shows_each_field_and_links_its_cells_with_their_rows(view, run):
     seated.wait()
     assert layers["cells"].visible
     assert (layers["cells"].data == tifffile.imread("masks/b<i>_masks.tif")).all()
+
+
+@pytest.mark.parametrize("option", ["", "--zarr"])
+def test_view_shows_a_slide_as_a_pyramid_beside_an_ordinary_field(view, run, monkeypatch, option):
+    monkeypatch.setattr("jaxbind.io.slides.LARGEST_PLANE", 20_000)
+    monkeypatch.setattr("jaxbind.viewer.slides._SMALLEST", 300)
+    use_threshold(monkeypatch.setattr)
+    image, mask = drawn()
+    tifffile.imwrite("images/a.tif", image, tile=(64, 64))
+    assert run(f"segment images --out out {option}")[0] == 0
+    seated = view("out")
+    layers, rows = seated.viewer.layers, seated.panel.table
+    assert layers["cells"].data.shapes == ((700, 900), (350, 450), (175, 225))
+    assert np.array_equal(layers["channel 0"].data[0], image)
+    assert np.array_equal(layers["cells"].data[1] > 0, mask[::2, ::2] > 0)
+    seated.drag((24, 600))
+    (chosen,) = rows.selectionModel().selectedRows()
+    assert rows.model().data(chosen.siblingAtColumn(1)) == str(8 * 890)
+    seated.press("PgDown")
+    seated.wait()
+    assert np.array_equal(layers["channel 0"].data, tifffile.imread("images/b.tif"))
+    assert layers["cells"].data.shape == (100, 100)
 
 
 @pytest.mark.parametrize(

@@ -63,11 +63,16 @@ def _layers(result: Result) -> list[Any]:
     layers: list[Any] = []
     if result.image is not None:
         names = [name or f"channel {i}" for i, name in enumerate(channel_names(result.image))]
-        layers += canvas.channel_layers(np.moveaxis(result.image.pixels, -3, 0), names)
+        channels: Any = np.moveaxis(result.image.pixels, -3, 0)
+        if smaller := [np.moveaxis(level, -3, 0) for level in result.reduced.get("image", ())]:
+            channels = list(map(list, zip(channels, *smaller, strict=True)))
+        layers += canvas.channel_layers(channels, names)
     for name, labels in result.labels.items():
         shown = name != "cells" or "tracked" not in result.labels  # a track keeps its colour
-        layers.append(Labels(labels, name=name, opacity=1, visible=shown))
-        layers[-1].contour = canvas.line_width(labels.shape)
+        smaller = result.reduced.get(name)
+        levels: Any = [labels, *smaller] if smaller else labels
+        layers.append(Labels(levels, name=name, opacity=1, visible=shown))
+        layers[-1].contour = 1 if smaller else canvas.line_width(labels.shape)
     if result.tracks is not None and len(result.tracks[0]):
         layers.append(Tracks(result.tracks[0], graph=result.tracks[1], name="tracks"))
     ring = {"face_color": "transparent", "border_color": "white", "border_width": 0.04}
@@ -147,7 +152,8 @@ class Browser(qt.QWidget):
     def _take(self, layers: list[Any]) -> None:
         """Layers that are like the last stay, with what the user set in them."""
         present = [layer for layer in self._layers if layer in self._viewer.layers]
-        if [(x.name, x.ndim) for x in present] == [(x.name, x.ndim) for x in layers]:
+        alike = [(x.name, x.ndim) for x in present] == [(x.name, x.ndim) for x in layers]
+        if alike and not any(layer.multiscale for layer in (*present, *layers)):
             for old, new in zip(present, layers, strict=True):
                 for name in _CONTENTS:
                     if hasattr(new, name):

@@ -26,7 +26,11 @@ def _colours(*colours: str) -> CyclicLabelColormap:
     return CyclicLabelColormap(colors=["transparent", *colours])  # pyright: ignore
 
 
-def _limits(channel: np.ndarray) -> tuple[float, float]:
+def _limits(channel: Any) -> tuple[float, float]:
+    """Of a pyramid's levels, by the smallest; of a stack that is not in memory, by its middle."""
+    channel = channel[-1] if isinstance(channel, list) else channel
+    if not isinstance(channel, np.ndarray):
+        channel = np.asarray(channel[tuple(size // 2 for size in channel.shape[:-2])])
     sample = sampled(channel, 300_000).astype(float)
     sample = sample[np.isfinite(sample)]
     low, high = np.percentile(sample, [0.1, 99.9]) if sample.size else (0.0, 1.0)

@@ -1,24 +1,25 @@
 """Read what `jaxbind view` shows of a folder of results. Nothing here needs a window."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import tifffile
 from jaxtyping import Float, Integer
 
 from jaxbind.analysis import quality
 from jaxbind.analysis.folder import Field, read_fields
 from jaxbind.analysis.measure import depth_step
 from jaxbind.errors import InputError
-from jaxbind.io import results
-from jaxbind.io.files import PathLike, reading
+from jaxbind.io import pyramids, results
+from jaxbind.io.files import PathLike, about, explaining, reading
 from jaxbind.io.images import Channels, read_all_channels
 from jaxbind.tasks.tracking.exports import read_layer
+from jaxbind.viewer import slides
 
 _TRACKED = "_tracked.tif"
 _OUTER = r"time|depth|axis\d+"  # the columns that say in which plane or volume a cell is
@@ -35,6 +36,7 @@ class Result(NamedTuple):
         image: None if it cannot be read; a note then says why.
         z_step: between planes, in pixels.
         tracks: the data and the graph of napari's Tracks layer.
+        reduced: of a slide, the smaller levels of each of the labels, and of the `"image"`.
     """
 
     labels: dict[str, Labels]
@@ -44,6 +46,7 @@ class Result(NamedTuple):
     z_step: float
     tracks: tuple[np.ndarray, dict[int, list[int]]] | None
     notes: list[str]
+    reduced: dict[str, list[Any]] = {}
 
     @property
     def cells(self) -> Labels:
@@ -61,7 +64,9 @@ class Result(NamedTuple):
         """Of the cell at a pixel."""
         if not all(0 <= at < size for at, size in zip(index, self.cells.shape, strict=True)):
             return None
-        wanted = dict(zip(self._outer(), index, strict=False)) | {self.number: self.cells[index]}
+        wanted = dict(zip(self._outer(), index, strict=False)) | {
+            self.number: int(self.cells[index])
+        }
         matches = (self.table[list(wanted)] == list(wanted.values())).all(axis=1)
         return next(iter(self.table.index[matches]), None)
 
@@ -72,8 +77,8 @@ class Listed(NamedTuple):
 
 
 def _read_labels(path: Path) -> Labels:
-    with reading(path, "labels"):
-        return tifffile.imread(path)
+    with about(path), explaining("labels"):
+        return pyramids.read_labels(path)
 
 
 def _read_table(path: Path | None, number: str) -> pd.DataFrame:
@@ -102,19 +107,31 @@ def _image(
     return image
 
 
+def _read_slide(field: Field, reduced: dict[str, list[Any]]) -> Channels:
+    """At full size. Its smaller levels are added to `reduced`."""
+    slide = field.read_slide()
+    pixels, *reduced["image"] = slides.levels_of(slide)
+    return dataclasses.replace(slide.header, pixels=pixels)
+
+
 def _read_field(field: Field, flags: list[str]) -> Result:
     if field.labels is None:
         raise InputError(field.error or f"{field}: has no results")
-    labels = {"cells": _read_labels(field.labels)}
-    for name in "nuclei", "tracked":
-        if path := field.path(f"{name}.tif"):
+    nuclei = field.path("nuclei.tif") or field.path("nuclei.ome.zarr")
+    paths = {"cells": field.labels, "nuclei": nuclei, "tracked": field.path("tracked.tif")}
+    labels, reduced, read_image = {}, {}, field.read_image
+    for name, path in paths.items():
+        if path and "slide" in field.record:
+            labels[name], *reduced[name] = slides.levels_of_labels(path)
+            read_image = functools.partial(_read_slide, field, reduced)
+        elif path:
             labels[name] = _read_labels(path)
     notes = [f"{flag}: {quality.FLAGS[flag]}" for flag in flags] + field.record.get("notes", [])
-    image = _image(field.read_image, labels["cells"].shape, notes)
+    image = _image(read_image, labels["cells"].shape, notes)
     z_step = field.record.get("options", {}).get("z_step") or (depth_step(image) if image else 1)
     tracks = read_layer(path) if (path := field.path("tracks.csv")) else None
     table = _read_table(field.path("cells.csv"), "label")
-    return Result(labels, table, "label", image, z_step, tracks, notes)
+    return Result(labels, table, "label", image, z_step, tracks, notes, reduced)
 
 
 def _read_tracked(movie: Path) -> Result:
