@@ -107,6 +107,14 @@ def test_inverted_and_blurred_masks_get_their_true_cause(seed, top):
             read_mask(ndimage.zoom(sharp, 1.3, order=1).round())
 
 
+def test_an_image_is_not_taken_for_its_mask():
+    image = np.random.default_rng(0).poisson(20 + 100 * (CELLS > 0)).astype(np.uint16)
+    with pytest.raises(InputError, match="looks like an image"):
+        read_mask(image)
+    tiny = 1 + np.arange(400, dtype=np.uint16).reshape(20, 20).repeat(3, 0).repeat(3, 1)
+    assert read_mask(np.pad(tiny, 1)).max() == 400
+
+
 def test_a_result_is_scored_however_poor(tmp_path):
     flooded = (CELLS == 0).astype(np.int32)
     flooded *= ndimage.label(flooded)[0] == 1

@@ -22,6 +22,13 @@ def _border(plane: np.ndarray) -> np.ndarray:
     return np.concatenate([plane[0], plane[-1], plane[:, 0], plane[:, -1]])
 
 
+def _is_image(plane: Plane) -> bool:
+    """Whether most pixels differ from the next, among many values, as under a camera's noise."""
+    left, right = plane[:, :-1], plane[:, 1:]
+    changes = int(np.count_nonzero((left != right) & (left > 0) & (right > 0)))
+    return changes > max(0.4 * plane.size, 1000) and len(np.unique(plane)) > 16
+
+
 def _is_blurred(plane: Plane) -> bool:
     """Whether many pixels at the cells' edges have values between those on either side."""
     middle = plane[1:-1, 1:-1]
@@ -84,11 +91,16 @@ def _are_strokes(plane: Plane) -> bool:
 
 
 def check(values: Integer[np.ndarray, "*stack h w"], name: str) -> None:
-    """Refuse a mask that is blurred, inverted or made of strokes. Its most varied plane speaks."""
+    """Refuse an image, or a blurred, inverted or brushed mask, by its most varied plane."""
     planes = values.reshape(-1, *values.shape[-2:])
     plane = planes[(planes[..., 1:] != planes[..., :-1]).sum((1, 2)).argmax()]
     if min(plane.shape) < 3:
         return
+    if _is_image(plane):
+        raise InputError(
+            "looks like an image, not like labels: neighbouring pixels rarely share a number. "
+            "Segment it first, or check the order of the arguments"
+        )
     if _is_blurred(plane):
         raise InputError(
             "the mask has blurred (anti-aliased) edges, and each shade would be a cell. "
