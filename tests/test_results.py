@@ -65,10 +65,14 @@ def test_a_table_that_a_spreadsheet_saved_is_read_rightly_or_refused(run):
     table.write_text(f"{text},,,\n  \n", "utf-8-sig")
     listed.write_text(f"{listed.read_text()}Total,,3\n")
     assert [each.read_table()["label"].tolist() for each in read_fields("out")] == [[1, 2, 3]]
-    for changed in text.replace(",", ";"), f"My cells\n{text}", text + "Total" + "," * 40:
+    for changed in text.replace(",", ";"), f"My cells\n{text}":
         table.write_text(changed)
         status, _, err = run("report out")
         assert (status, "overview_cells.csv: needs the columns label" in err) == (1, True)
+    for sums in "," * 40, ",6" * 40:
+        table.write_text(f"{text}Total{sums}")
+        status, _, err = run("report out")
+        assert (status, "overview_cells.csv: has a row 'Total'" in err) == (1, True)
 
 
 def test_a_run_in_which_all_fail_replaces_the_counts(run):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Integer
 
+from jaxbind.errors import InputError
 from jaxbind.io.files import PathLike, writing
 from jaxbind.io.images import Channels, Image, as_channels
 
@@ -185,14 +186,18 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 
 
 def read_columns(path: Path, wanted: str = ".*") -> Columns:
-    """The columns of numbers that jaxbind wrote, of those whose titles match `wanted`."""
+    """One image's columns of numbers, of those that jaxbind wrote and that match `wanted`."""
     with _reader(path) as (titles, lines):
         known = [title for title in titles if _OURS.fullmatch(title) and title not in _TEXTS]
         places = {title: titles.index(title) for title in known if re.fullmatch(wanted, title)}
-        parts = {title: [np.zeros(0)] for title in places}
+        parts, images = {title: [np.zeros(0)] for title in places}, {}
         while rows := list(itertools.islice(lines, _ROWS_AT_ONCE)):  # text takes far more memory
+            images |= dict.fromkeys(row[0] for row in rows)
             for title, place in places.items():
                 parts[title].append(np.array([row[place] or "nan" for row in rows], float))
+    if titles[:1] == ["image"] and len(images) > 1:
+        image, other, *_ = images
+        raise InputError(f"has a row {other!r} among the cells of {image!r}; remove it")
     return {title: np.concatenate(own) for title, own in parts.items()}
 
 
