@@ -133,6 +133,7 @@ def write_planes(
             imagej=bool(imagej),
             photometric="minisblack",
             compression="zlib",
+            compressionargs={"level": 1},  # twice as fast, and labels are small at any level
             software=software_of(note),
             **options,
         )
