@@ -127,6 +127,7 @@ def test_a_binary_movie_is_split_into_its_parts():
         (tracked(), "ZYX", "--3d", "is a single volume"),
         (tracked(), "TYX", "--3d", "no depth"),
         (tracked(), "CYX", "", "has channels"),
+        (np.random.default_rng(0).poisson(50, (5, 80, 90)), "TYX", "", "looks like an image"),
         (tracked() / 2, "TYX", "", "whole numbers"),
         (tracked(), "TYX", "--gap -1", "--gap must be"),
         (tracked(), "TYX", "--images images/a.tif", "but the labels are 5 x 80 x 90"),
@@ -191,6 +192,28 @@ def test_a_lineage_may_come_from_a_spreadsheet():
     lines = ["track;first;last;parent", *(";".join(map(str, row)) for row in LINEAGE[::-1])]
     Path("a.txt").write_text("\r\n".join(lines), "utf-16")
     assert tracking.read(tracked(), "a.txt").lineage.tolist() == LINEAGE
+
+
+def test_a_lineage_may_be_saved_by_numpy_but_holds_no_fraction():
+    np.savetxt("a.txt", LINEAGE)
+    assert tracking.read(tracked(), "a.txt").lineage.tolist() == LINEAGE
+    np.savetxt("a.txt", np.add(LINEAGE, 0.5))
+    with pytest.raises(InputError, match="line 1 is not four whole numbers"):
+        tracking.read(tracked(), "a.txt")
+
+
+def test_a_table_of_tracks_is_read_by_its_titles():
+    table = Path("a.csv")
+    table.write_text('"centre_x_px","centre_y_px",time,parent,track\n"7",3,2,1,4\n,,,,\n')
+    data, graph = exports.read_layer(table)
+    assert (data.tolist(), graph) == ([[4, 2, 3, 7]], {4: [1]})
+    table.write_text("track,parent,time,y,x\n4,1,2,3,7\n")
+    with pytest.raises(InputError, match="needs the columns .* centre_y_px"):
+        exports.read_layer(table)
+
+
+def test_a_model_that_cannot_be_written_is_refused_before_the_work(run):
+    assert "cannot be written" in run("learn-tracks absent.tif --out m.tif/my.tracking")[2]
 
 
 def test_a_learned_model_is_saved_and_used(run):

@@ -1,7 +1,6 @@
 """Tracks as files that other tools open."""
 
 import dataclasses
-import re
 import tempfile
 from pathlib import Path
 
@@ -55,13 +54,20 @@ def read_layer(path: Path) -> tuple[Float[np.ndarray, "cells columns"], dict[int
     """A CSV of tracks as napari's Tracks layer takes it: rows of track, time and place in array
     indices; and the parent of each track that has one."""
     with reading(path, "a table of tracks"):
-        names, *lines = path.read_text(encoding="utf-8-sig").splitlines()
-        names = names.split(",")
-        places = [name for name in names if re.fullmatch("centre_[zyx]_px", name)]
-        columns = [names.index(name) for name in ("parent", "track", "time", *places)]
+        header, *lines = path.read_text(encoding="utf-8-sig").splitlines()
+        titles = [title.strip(' "') for title in header.split(",")]
+        axes = "zyx" if "centre_z_px" in titles else "yx"
+        wanted = ["parent", "track", "time", *(f"centre_{axis}_px" for axis in axes)]
+        if not set(wanted) <= set(titles):
+            raise InputError(
+                f"needs the columns {', '.join(wanted)}; if a spreadsheet saved it, save it with "
+                "commas and its titles as the first row"
+            )
+        lines = [line for line in lines if line.strip(", ")]
         if not lines:
-            return np.zeros((0, len(columns) - 1)), {}
-        rows = np.loadtxt(lines, delimiter=",", usecols=columns, ndmin=2)
+            return np.zeros((0, len(wanted) - 1)), {}
+        columns = [titles.index(title) for title in wanted]
+        rows = np.loadtxt(lines, delimiter=",", quotechar='"', usecols=columns, ndmin=2)
     daughters = np.unique(rows[rows[:, 0] > 0, :2].astype(int), axis=0).tolist()
     return rows[:, 1:], {track: [parent] for parent, track in daughters}
 

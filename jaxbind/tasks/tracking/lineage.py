@@ -90,16 +90,20 @@ def as_lineage(table: ArrayLike) -> Lineage:
     return rows[np.argsort(rows[:, 0])]
 
 
+def _is_whole(word: str) -> bool:
+    """Also `2.0`, and `2.000e+00` as NumPy saves it."""
+    return bool(re.fullmatch(r"[0-9]+(\.[0-9]*)?([eE]\+?0?[0-9])?", word)) and float(word) % 1 == 0
+
+
 def read_lineage(path: Path) -> Lineage:
     """Columns may be parted by spaces, tabs, commas or semicolons, under a line of titles."""
     with reading(path, "a lineage table"):
         data, rows = path.read_bytes(), []
         wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-        for count, line in enumerate(
-            data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
-        ):
+        text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
+        for count, line in enumerate(text.splitlines(), 1):
             words = re.findall(r'[^\s,;"]+', line.partition("#")[0])
-            if len(words) == 4 and all(re.fullmatch(r"[0-9]+(\.0*)?", word) for word in words):
+            if len(words) == 4 and all(map(_is_whole, words)):
                 rows.append([int(float(word)) for word in words])
             elif words and (rows or any(word[0].isdigit() for word in words)):
                 raise InputError(f"line {count} is not four whole numbers: {_COLUMNS}")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxbind.errors import InputError
 from jaxbind.io.choices import Choice
 from jaxbind.io.files import PathLike
-from jaxbind.io.models import check_replaceable
+from jaxbind.io.models import check_writable
 from jaxbind.tasks.options import check_seed
 from jaxbind.tasks.tracking.api import read, score, track_movie
 from jaxbind.tasks.tracking.inputs import find_movies, images_for
@@ -99,7 +99,7 @@ def learn_tracks(
         raise ValueError(f"rounds must be at least 1, not {rounds}")
     check_seed(seed)
     if out is not None:
-        check_replaceable(Path(out))
+        check_writable(Path(out))
     model = start = as_model(prior)
     movies = _read_all(tracked, images, channel=channel, axes=axes, volume=volume, z_step=z_step)
     for truth in movies:
