@@ -26,9 +26,9 @@ _NEAR = 1.5  # margins
 
 def _true_sources(pair: Pair, predecessors: np.ndarray) -> Integer[np.ndarray, " new"]:
     """For each later cell, the row of `pair.old` that truly precedes it, or −1."""
-    order = np.argsort(pair.past.index)
-    row = order[np.searchsorted(pair.past.index[order], predecessors).clip(max=len(order) - 1)]
-    return np.where(pair.past.index[row] == predecessors, row, -1)
+    order = np.argsort(pair.past.cell)
+    row = order[np.searchsorted(pair.past.cell[order], predecessors).clip(max=len(order) - 1)]
+    return np.where(pair.past.cell[row] == predecessors, row, -1)
 
 
 def _is_true(

@@ -21,7 +21,7 @@ class Past(NamedTuple):
     """What went before, for each cell that may be continued.
 
     Attributes:
-        index: among all the movie's cells.
+        cell: its index among all the movie's cells.
         time: of the frame in which it was seen.
         missed: frames since then that had cells, but not this one.
         step, flow: its last step and its neighbours', less the whole field's.
@@ -31,7 +31,7 @@ class Past(NamedTuple):
         points: as in `Frame`.
     """
 
-    index: Integer[np.ndarray, " n"]
+    cell: Integer[np.ndarray, " n"]
     time: Integer[np.ndarray, " n"]
     missed: Integer[np.ndarray, " n"]
     step: Vectors

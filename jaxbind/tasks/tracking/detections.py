@@ -145,5 +145,5 @@ def measure(
         brightness=np.add.reduceat(runs.light, first) / area,
         margin=margin.min(1),
     )
-    points = np.float32((_sample(runs, corner, area) - centre[:, None]) * spacing)
+    points = ((_sample(runs, corner, area) - centre[:, None]) * spacing).astype(np.float32)
     return Frame(time, labels, spacing, cells, points)

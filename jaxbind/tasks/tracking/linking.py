@@ -61,7 +61,7 @@ def _with_neighbours(frames: Iterable[Frame]) -> Iterator[tuple[Frame, Rough | N
 def _blank_past(frame: Frame, first_index: int) -> Past:
     count, still = len(frame.cells.area), np.zeros_like(frame.cells.centre)
     return Past(
-        index=first_index + np.arange(count),
+        cell=first_index + np.arange(count),
         time=np.full(count, frame.time),
         missed=np.zeros(count, int),
         step=still,
@@ -146,4 +146,4 @@ def link(frames: Iterable[Frame], weights: Weights, gap: int = GAP) -> Iterator[
         events, expected, offered = _match(pair, rough, usual, weights)
         open_ends = _carry_on(pair, events, expected, past)
         usual, rates = expected.typical, _updated_rates(pair, events, expected.diameter)
-        yield Step(frame, np.append(old_past.index, -1)[events.predecessors(count)], pair, offered)
+        yield Step(frame, np.append(old_past.cell, -1)[events.predecessors(count)], pair, offered)

@@ -25,7 +25,7 @@ def norm(vectors: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n"]:
 def nearest(points: Vectors, to: Vectors, count: int) -> tuple[np.ndarray, np.ndarray]:
     """For each of `to`, the distances and indices of up to `count` nearest `points`."""
     ranks = range(1, min(count, len(points)) + 1)
-    return KDTree(points, balanced_tree=False).query(to, list(ranks))  # pyright: ignore[reportReturnType]
+    return KDTree(points, balanced_tree=False).query(to, list(ranks))  # pyright: ignore
 
 
 def separation(frame: Frame) -> float:
@@ -48,7 +48,8 @@ def _correlation_peak(before: Frame, after: Frame) -> Float[np.ndarray, " d"]:
         return np.asarray(fft.fftn(grid))
 
     product = ndimage.fourier_gaussian(spectrum(after.cells) * spectrum(before.cells).conj(), 0.8)
-    peak = np.array(np.unravel_index(np.asarray(fft.ifftn(product)).real.argmax(), shape))
+    correlation = np.real(np.asarray(fft.ifftn(product)))
+    peak = np.array(np.unravel_index(correlation.argmax(), shape))
     return side * ((peak + shape // 2) % shape - shape // 2)
 
 
@@ -113,8 +114,9 @@ def match_roughly(before: Frame, after: Frame) -> Rough:
     # Each cell also has a column of its own, which stands for no match and costs 1.
     count, unmatched = len(target), len(new.area) + np.arange(len(target))
     columns, costs = np.c_[target, unmatched], np.c_[costs, np.ones(count)]
-    rows = np.repeat(np.arange(count), columns.shape[1])
-    matrix = sparse.csr_array((np.rint(1 + 1e4 * costs.ravel()), (rows, columns.ravel())))
+    usable = costs <= 1
+    starts = np.r_[0, np.cumsum(usable.sum(1))]
+    matrix = sparse.csr_array((np.rint(1 + 1e4 * costs[usable]), columns[usable], starts))
     source, first = min_weight_full_bipartite_matching(matrix)
     matched = first < len(new.area)
     return Rough(drift, Events(source[matched], first[matched], np.full(matched.sum(), -1)), apart)

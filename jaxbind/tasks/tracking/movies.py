@@ -219,7 +219,7 @@ def _is_binary(movie: Movie) -> bool:
             with about(movie.name):
                 mistakes.check(frame, movie.name)
             return False
-        parts = max(parts, np.max(measure.label(frame > 0)))
+        parts = max(parts, np.asarray(measure.label(frame > 0)).max())
     return parts > 1
 
 

@@ -42,10 +42,10 @@ def _draw_paths(axes: "Axes", tracks: Tracks, colours: Float[np.ndarray, "tracks
     for colour in np.unique(colours[shown], axis=0):  # one broken line is quick to draw
         same = (colours[shown] == colour).all(1)
         axes.plot(*steps[same].reshape(-1, 2).T, color=colour, linewidth=1)
-    last = time == time.max(initial=0)
-    axes.scatter(*places[last].T, 10, colours[last], zorder=3)
+    (x, y), last = places.T, time == time.max(initial=0)
+    axes.scatter(x[last], y[last], s=10, c=colours[last], zorder=3)
     mothers = np.unique(earlier[tracks.track[earlier] != tracks.track[shown]])
-    axes.scatter(*places[mothers].T, 16, "none", edgecolors="black", linewidths=0.6, zorder=4)
+    axes.scatter(x[mothers], y[mothers], s=16, c="none", edgecolors="black", lw=0.6, zorder=4)
     since = f" from frame {time[shown[0]]} on" if len(shown) < len(linked) else ""
     height, width = tracks.movie.shape[-2:]
     axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal", xlabel="x (px)", ylabel="y (px)")

@@ -73,7 +73,7 @@ def _propose(old: Cells, new: Cells, expected: Expectation) -> tuple[Events, Eve
     more = 2 if np.median(norm(shapes(old.covariance))) > _ROD else 1
     near, offsets = nearest_alike(old, expected.centre, new, more * _NEAREST)
     near, offset = near.T, np.ascontiguousarray(offsets.T / expected.diameter, np.float32)
-    ratio = np.float32(new.area[near] / (old.area * np.exp(expected.growth[0])))
+    ratio = (new.area[near] / (old.area * np.exp(expected.growth[0]))).astype(np.float32)
     reach = float(max(2 * expected.typical.surprise, 0.25))
     tolerance = float(max(3 * expected.typical.area, 0.15))
 
@@ -81,7 +81,8 @@ def _propose(old: Cells, new: Cells, expected: Expectation) -> tuple[Events, Eve
         far = 1 + (offset**2).sum(0) / (slack * reach) ** 2
         return far**2 * (1 + (np.log(ratio) / (slack * tolerance)) ** 2)
 
-    unlike = np.float32(1 + 10 * norm(shapes(new.covariance)[near] - shapes(old.covariance)) ** 2)
+    reshaped = norm(shapes(new.covariance)[near] - shapes(old.covariance))
+    unlike = (1 + 10 * reshaped**2).astype(np.float32)
     source, rank = _lowest(cost(offset, ratio, 1) * unlike, more * _LINKS)
     links = Events(source, near[rank, source], np.full(len(source), -1))
 
@@ -98,7 +99,7 @@ def _propose(old: Cells, new: Cells, expected: Expectation) -> tuple[Events, Eve
 
 def _soft(ratio: np.ndarray) -> np.ndarray:
     """Minus the logarithm of a heavy-tailed density: one odd value cannot outvote all the rest."""
-    return np.log1p(ratio**2) / 2
+    return np.log(1 + np.square(ratio, dtype=np.float32)) / 2
 
 
 def _sizes(cells: Cells) -> Float[np.ndarray, " n"]:
@@ -295,11 +296,10 @@ def _start_terms(pair: Pair, expected: Expectation) -> Terms:
 def candidates(pair: Pair, expected: Expectation) -> Candidates:
     old, after = pair.old, pair.after
     links, divisions = _propose(old, after.cells, expected)
+    places = {"overlap": expected.centre, "still_overlap": old.centre + expected.shift}
     under = {
-        "overlap": after.label_at(pair.past.points + np.float32(expected.centre)[:, None]),
-        "still_overlap": after.label_at(
-            pair.past.points + np.float32(old.centre + expected.shift)[:, None]
-        ),
+        name: after.label_at(pair.past.points + centre.astype(np.float32)[:, None])
+        for name, centre in places.items()
     }
     kinds = {
         "link": _link_terms(pair, links, expected, under),
