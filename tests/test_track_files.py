@@ -62,6 +62,21 @@ def test_track_writes_the_movie_the_lineage_the_table_and_a_picture(run):
     assert [2, 3, 40.5, 63.5] in data.tolist()
 
 
+def test_speeds_go_by_each_frames_own_time():
+    sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5, "TimeIncrement": 1}
+    metadata = {"axes": "TYX", "Plane": {"DeltaT": [0, 10, 20, 60, 70]}} | sizes
+    tifffile.imwrite("m.ome.tif", untracked(), metadata=metadata)
+    table = jaxbind.track("m.ome.tif").table
+    moving = table["track"] == 2
+    assert table["time_s"][moving].tolist() == [0, 10, 20, 60, 70]
+    assert table["speed_um_per_s"][moving][1:] == pytest.approx([0.1, 0.1, 0.025, 0.1])
+
+
+def test_exports_that_were_not_written_again_get_a_note(run):
+    assert "note" not in run("track m.tif --out out --ctc")[2]
+    assert "note: left m_RES, from an earlier run" in run("track m.tif --out out --gap 0")[2]
+
+
 def test_a_movie_with_no_cell_gets_empty_results_and_a_picture():
     save("m.tif", 0 * tracked())
     with pytest.warns(InputWarning, match="no frame has a cell"):

@@ -54,7 +54,7 @@ def track_segmented(
     like = dataclasses.replace(image, axes="TZYX" if volume else "TYX")
     if volume:
         like, z_step = as_volumes(like, z_step, 1.0)
-    movie, model = held("the labels", labels, like, z_step), Model.load()
+    movie, model = held("the labels", labels, like, z_step, image.times), Model.load()
     tracks = track_movie(movie, held("the image", image.pixels[..., 0, :, :], like), model)
     _write(paths, tracks, note, {"model": model.checksum})
     return str(tracks)
@@ -131,7 +131,7 @@ def track_files(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out must be a folder")
     movies = find_movies(as_list(inputs), volume)
-    protected = {identity(path) for path in movies if path.exists()}
+    protected, checksum = {identity(path) for path in movies if path.exists()}, model.checksum
     options = {"channel": channel, "axes": axes, "volume": volume, "z_step": z_step, "gap": gap}
 
     def work(source: Path, name: str) -> str:
@@ -142,17 +142,21 @@ def track_files(
             earlier_model = _check_replaceable(paths, origin, protected)
         lights = images_for(source, images, movies)
         tracks = track(source, model, images=lights, progress=progress, **options)
-        record = {"model": model.checksum}
+        record = {"model": checksum}
         if lights is not None:
             record["images"] = origins.relative(Path(str(lights)), out)
         with together(paths) as partials:
             _write(partials, tracks, str(origin), record)
+        layout, graph = out / f"{name}_RES", out / f"{name}_tracks.geff"
         if ctc:
-            exports.write_ctc(out / f"{name}_RES", tracks)
+            exports.write_ctc(layout, tracks)
         if geff:
-            exports.write_geff(out / f"{name}_tracks.geff", tracks, paths[0].name)
-        replaced = earlier_model not in (None, model.checksum)
-        return f"{source}: {tracks}" + "; note: replaced the tracks of another model" * replaced
+            exports.write_geff(graph, tracks, paths[0].name)
+        notes = ["replaced the tracks of another model"] * (earlier_model not in (None, checksum))
+        for path, written in (layout, ctc), (graph, geff):
+            if path.exists() and not written:
+                notes.append(f"left {path.name}, from an earlier run")
+        return "; note: ".join([f"{source}: {tracks}", *notes])
 
     outcomes = []
     with locks.locked(out):

@@ -37,16 +37,26 @@ class Movie:
         like: the axes, TYX or TZYX, and the calibration. Its pixels have the movie's shape and
             take no memory.
         z_step: the distance between planes, in pixels.
+        times: in seconds from the first frame to each, if the file recorded them.
     """
 
     name: str
     frames: Callable[[], Iterator[np.ndarray]]
     like: Image
     z_step: float | None = None
+    times: tuple[float, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.like.pixels.shape
+
+    @property
+    def seconds(self) -> Float[np.ndarray, " frames"] | None:
+        """Each frame's own time, or else that by the frame interval."""
+        if len(self.times) == self.shape[0]:
+            return np.array(self.times, float)
+        interval = self.like.frame_interval
+        return interval * np.arange(self.shape[0], dtype=float) if interval else None
 
     @property
     def spacing(self) -> Float[np.ndarray, " d"]:
@@ -81,13 +91,17 @@ def check_time_lapse(axes: str, volume: bool) -> None:
 
 
 def held(
-    name: str, pixels: np.ndarray, like: Image | Channels, z_step: float | None = None
+    name: str,
+    pixels: np.ndarray,
+    like: Image | Channels,
+    z_step: float | None = None,
+    times: tuple[float, ...] = (),
 ) -> Movie:
     """A movie that is in memory, with the calibration of `like`."""
     hollow = Image(
         _hollow(pixels.shape), like.axes, like.pixel_size, None, like.z_step, like.frame_interval
     )
-    return Movie(name, lambda: iter(pixels), hollow, z_step)
+    return Movie(name, lambda: iter(pixels), hollow, z_step, times)
 
 
 def _pages(path: Path) -> Iterator[np.ndarray]:
@@ -140,11 +154,8 @@ def _labels_in(source: Source, axes: str | None) -> Movie:
                 "has channels or colours, and tracking needs one number for each cell; "
                 "if the channels are frames, pass --axes TYX"
             )
-    return held(
-        name,
-        pixels,
-        Image(pixels, own, decoded.pixel_size, None, decoded.z_step, decoded.frame_interval),
-    )
+    like = Image(pixels, own, decoded.pixel_size, None, decoded.z_step, decoded.frame_interval)
+    return held(name, pixels, like, times=decoded.times)
 
 
 def _image_in(source: Source, channel: Choice | None, axes: str | None) -> Movie:
@@ -242,7 +253,8 @@ def read_labels(source: Source, axes: str | None, volume: bool, z_step: float | 
             movie.name,
             "a binary mask, split into its connected parts; cells that touch count as one",
         )
-    return Movie(movie.name, functools.partial(_numbered, movie, binary), like, z_step)  # pyright: ignore
+    frames = functools.partial(_numbered, movie, binary)
+    return dataclasses.replace(movie, frames=frames, like=like, z_step=z_step)
 
 
 def read_images(source: Source, labels: Movie, channel: Choice | None, axes: str | None) -> Movie:

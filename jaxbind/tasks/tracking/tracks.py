@@ -86,12 +86,12 @@ class Tracks:
         frame = np.dtype((np.int32, self.movie.shape[1:]))
         return np.fromiter(self.frames(self.track.astype(np.int32)), frame, self.movie.shape[0])
 
-    def _speeds(self, sides: np.ndarray) -> Float[np.ndarray, " cells"]:
-        """The distance a frame since the cell was last seen; NaN where a track begins."""
+    def _speeds(self, sides: np.ndarray, time: np.ndarray) -> Float[np.ndarray, " cells"]:
+        """The distance over the time since the cell was last seen; NaN where a track begins."""
         cells, earlier = self.cells, self.predecessor
-        same = (earlier >= 0) & (self.track[earlier] == self.track)
+        same = (earlier >= 0) & (self.track[earlier] == self.track) & (time > time[earlier])
         distance = np.linalg.norm((cells.centre - cells.centre[earlier]) * sides, axis=1)
-        return distance / np.where(same, cells.time - cells.time[earlier], np.nan)
+        return distance / np.where(same, time - time[earlier], np.nan)
 
     @functools.cached_property
     def table(self) -> dict[str, np.ndarray]:
@@ -102,14 +102,14 @@ class Tracks:
         columns = {"track": self.track, "parent": parent, "time": cells.time, "label": cells.label}
         columns |= {f"centre_{axis}_px": cells.centre[:, i] for i, axis in enumerate(axes)}
         columns["area_px" if axes == "yx" else "volume_px"] = cells.area
-        columns["speed_px_per_frame"] = self._speeds(self.movie.spacing)
-        if like.frame_interval:
-            columns["time_s"] = cells.time * like.frame_interval
+        columns["speed_px_per_frame"] = self._speeds(self.movie.spacing, cells.time)
+        if (seconds := self.movie.seconds) is not None:
+            columns["time_s"] = seconds[cells.time]
         if like.pixel_size and (axes == "yx" or like.z_step):
             sides = np.array([like.z_step, *like.pixel_size][-len(axes) :])
             columns |= {
                 f"centre_{axis}_um": cells.centre[:, i] * sides[i] for i, axis in enumerate(axes)
             }
-            if like.frame_interval:
-                columns["speed_um_per_s"] = self._speeds(sides) / like.frame_interval
+            if "time_s" in columns:
+                columns["speed_um_per_s"] = self._speeds(sides, columns["time_s"])
         return columns
