@@ -34,13 +34,13 @@ def challenge_measures(truth: tracking.Tracks, tracks: tracking.Tracks) -> str:
 
 
 def trackings(
-    first: tracking.Tracks, rest: tracking.Tracks, costs: list[str]
+    first: tracking.Tracks, rest: tracking.Tracks, costs: list[str], learners: list[str]
 ) -> Iterator[tuple[str, tracking.Tracks]]:
     settings = baseline.tuned(first, costs)
     yield f"LapTrack, {settings}", baseline.tracker(rest, settings.cost)(settings)
     labels = datasets.renumbered(rest.labels)
     yield "shipped", jaxbind.track(labels)
-    for method in DEFAULT, *OTHER_LEARNERS:
+    for method in learners:
         yield method, jaxbind.track(labels, jaxbind.learn_tracks(first, method=method))
 
 
@@ -52,7 +52,8 @@ def report(data: Path, name: str) -> None:
     for condition, parts in ("as it is", clean), ("with errors", spoiled):
         first, rest = (tracking.read(*part) for part in parts)
         print(f"{name}, {condition}: learning from {first}; scoring on {rest}")
-        for method, tracks in trackings(first, rest, costs):
+        learners = [DEFAULT, *OTHER_LEARNERS] if parts is clean else [DEFAULT]
+        for method, tracks in trackings(first, rest, costs, learners):
             more = "" if method in OTHER_LEARNERS else f"; {challenge_measures(truth, tracks)}"
             print(f"  {method}: {tracking.score(rest, tracks)}{more}", flush=True)
 

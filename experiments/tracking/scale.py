@@ -25,15 +25,8 @@ def run(movie: np.ndarray, frames: int, folder: Path) -> str:
         compression="zlib",
         metadata={"axes": "TYX"},
     )
-    command = (
-        sys.executable,
-        "-m",
-        "jaxbind",
-        "track",
-        folder / "movie.tif",
-        "--out",
-        folder / "out",
-    )
+    arguments = "track", folder / "movie.tif", "--out", folder / "out"
+    command = sys.executable, "-m", "jaxbind", *arguments
     _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
     assert status == 0
     return f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, {usage.ru_maxrss / 1024:.0f} MB"
