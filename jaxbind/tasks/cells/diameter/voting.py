@@ -18,7 +18,7 @@ _LEVELS = 4
 _MOST_WINDOWS = 6  # at each level, and in one call
 _UNLIKE = 2.0  # times larger or smaller; one scale serves cells that differ less
 _RIVAL = 0.15  # of the votes for the typical size, which a second size needs
-_FIELD = 1536  # px; of a larger image, the brightest part of this size is read
+FIELD = 1536  # px; of a larger image, the brightest part of this size is read
 
 
 def _light(image: Float[np.ndarray, "c h w"], windows: Sequence[tiling.Window]) -> list[float]:
@@ -97,10 +97,14 @@ def _votes(read: Reader, windows: list[_Window]) -> Iterator[Float[np.ndarray, "
             yield np.stack([size + window.level * np.log(2), vote])
 
 
+def fullness(field: Float[np.ndarray, "c *grid"]) -> int:
+    return int(np.count_nonzero(np.abs(field) > 0.3))
+
+
 def estimate_sizes(read: Reader, image: Float[np.ndarray, "c h w"], sampling: Sampling) -> Sizes:
     """Blocks of the normalised image vote at four resolutions; the best-backed size wins."""
-    fields = (image[:, *tile.window] for tile in tiling.cover(image.shape[1:], _FIELD, 0))
-    image = max(fields, key=lambda field: np.count_nonzero(np.abs(field) > 0.3))
+    fields = (image[:, *tile.window] for tile in tiling.cover(image.shape[1:], FIELD, 0))
+    image = max(fields, key=fullness)
     sizes, votes = np.concatenate(list(_votes(read, list(_windows(image, sampling)))), 1)
     backing, edges = np.histogram(sizes, 100, (-1.5, 3.0), weights=votes)
     backing, edges = ndimage.gaussian_filter1d(backing, 4), edges[:-1]
