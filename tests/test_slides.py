@@ -168,6 +168,19 @@ def test_the_smallest_level_that_can_give_a_window_is_read():
         assert np.array_equal(pixels[0], np.full(slide.grid(step), level))
 
 
+def test_the_sample_finds_a_few_cells_in_a_large_slide_and_scales_them_as_the_whole_would():
+    image = lit(np.zeros((4000, 4000), bool)).clip(90, 110)
+    image[3100:3300, 1600:2000] = drawn()[0][50:250, :400]
+    np.save("a.npy", image)
+    slide, model = opened(["a.npy"]), jaxbind.load_model()
+    surveyed = sample.survey(slide, map)
+    assert surveyed.by_detail(None)[-1].tolist() == [3072, 1536]
+    statistics = sample.estimate(slide, surveyed, None, model, [0], 15)
+    part = slice(3000, 3400), slice(1500, 2100)
+    block = sample.normalise_block(slide.read(part), statistics.zeros, statistics.spans, None)
+    np.testing.assert_allclose(block.pixels, model.normalise(image).part(part).pixels, atol=0.02)
+
+
 def test_the_network_finds_the_same_cells_in_blocks(monkeypatch):
     monkeypatch.setattr(CellBasis, "tile", 416)
     image = synthetic.tissue(0, (200, 560), diameter=20)[0]

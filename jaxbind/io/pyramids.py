@@ -35,23 +35,24 @@ def _level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     return shapes
 
 
-def _axes(like: Channels) -> str:
-    """OME has no unnamed axes."""
+def axes_of(like: Channels) -> str:
+    """OME has no unnamed axes: one is taken for depth, or else for time."""
     if len(like.axes) > 4:
         raise InputError(f"OME has time and depth, not {len(like.axes) - 2} stack axes")
-    return like.axes if like.axes == "TYX" else "TZYX"[-len(like.axes) :]
+    unused = [axis for axis in "TZ" if axis not in like.axes]
+    return "".join([unused.pop() if axis == "Q" else axis for axis in like.axes[::-1]][::-1])
 
 
 def _steps(like: Channels) -> list[float | None]:
     """Along each axis, in seconds and µm."""
     height, width = like.pixel_size or (None, None)
     known = {"T": like.frame_interval, "Z": like.z_step, "Y": height, "X": width}
-    return [known[axis] for axis in _axes(like)]
+    return [known[axis] for axis in axes_of(like)]
 
 
 def _multiscale(like: Channels, levels: int) -> dict[str, Any]:
     axes, datasets = [], []
-    for axis, step in zip(_axes(like), _steps(like), strict=True):
+    for axis, step in zip(axes_of(like), _steps(like), strict=True):
         unit = {"unit": _UNITS[axis]} if step else {}
         axes.append({"name": axis.lower(), "type": "time" if axis == "T" else "space"} | unit)
     *stack, height, width = (step or 1.0 for step in _steps(like))
@@ -140,8 +141,8 @@ def _packed_tiles(path: Path, level: int) -> Iterator[bytes]:
 
 def _ome_metadata(like: Channels) -> dict[str, Any]:
     titles = {axis: f"PhysicalSize{axis}" for axis in "ZYX"} | {"T": "TimeIncrement"}
-    steps = zip(_axes(like), _steps(like), strict=True)
-    return {"axes": _axes(like)} | {titles[axis]: step for axis, step in steps if step}
+    steps = zip(axes_of(like), _steps(like), strict=True)
+    return {"axes": axes_of(like)} | {titles[axis]: step for axis, step in steps if step}
 
 
 def _copy_to_tiff(path: Path, tiff: Path, like: Channels, note: str, record: Record | None) -> None:

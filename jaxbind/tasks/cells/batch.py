@@ -175,12 +175,13 @@ def segment_files(
     }
     corrections_of = functools.partial(annotations.files_of, folder=corrections)
 
-    def large(scene: Scene) -> Pyramid | None:
+    def in_blocks(scene: Scene) -> bool:
         pyramid = scene.pyramid()
-        return pyramid if pyramid and is_slide(pyramid, volume) else None
+        return pyramid is not None and is_slide(pyramid, volume)
 
     def work(job: Job) -> Made:
-        if not (pyramid := large(job.scene)):
+        pyramid = job.scene.pyramid()
+        if pyramid is None or not is_slide(pyramid, volume):
             return whole(job)
         if track or corrections_of(job.item):
             _check_fits(job.scene, pyramid, "--track" if track else "--corrections")
@@ -237,9 +238,7 @@ def segment_files(
     sha256 = _checksum(given, model)
     settings = _settings(sha256, options | {"track": track and tracking.Model.load().checksum})
     endings = [*assay.endings(nuclei is not None, zarr), *formats, *ENDINGS * track]
-    task = Task(
-        work, name, settings, endings, finish, corrections_of, lambda s: bool(large(s)), zarr
-    )
+    task = Task(work, name, settings, endings, finish, corrections_of, in_blocks, zarr)
     return process(
         inputs,
         out,

@@ -146,7 +146,8 @@ class Plan(NamedTuple):
         if z_step:
             parts = dataclasses.replace(model.volume_parts(), stretch=statistics.stretch)
             model = dataclasses.replace(model, in_volumes=parts)
-        image = normalise_block(pixels, statistics, z_step)
+        image = normalise_block(pixels, statistics.zeros, statistics.spans, z_step)
+        image = image._replace(gain=statistics.gain)
         found = find_cells(image, model, options._replace(diameter=diameter))
         return found if len(found.scores) > 1 else None
 

@@ -54,8 +54,9 @@ def _opened(job: Job, pyramid: Pyramid, settings: Settings) -> tuple[Slide, floa
     model, options = settings.model, settings.options
     slide = open_slide(job.item, pyramid, _asked(settings), options["stack"], options["axes"])
     header, z_step = settings.measuring.calibrated(slide.header), None
-    if options["volume"]:
-        with about(job.scene):
+    with about(job.scene):
+        pyramids.axes_of(header)  # what cannot be written is refused before the work
+        if options["volume"]:
             usual = model.volume_parts().z_step
             header, z_step = as_volumes(header, options["z_step"], usual, job.scene)
     return dataclasses.replace(slide, header=header), z_step
@@ -65,7 +66,7 @@ def _with_channels(
     slide: Slide, surveyed: sample.Survey, settings: Settings
 ) -> tuple[Slide, int | None]:
     """Those that the model would read of a sample; and the channel of the nuclei."""
-    patches = np.concatenate(sample.sample_of(slide, surveyed, None), -1)
+    patches = sample.sample_of(slide, surveyed, None)
     picture = read_for(settings.model, slide.as_scene(patches), settings.options["channel"], False)
     stain = settings.options["nuclei"]
     if stain is not None:
@@ -86,14 +87,10 @@ class _Segmenter(NamedTuple):
 
     def _estimate(self, index: Index) -> list[sample.Statistics | None]:
         """For the cells, and for the nuclei."""
-        slide, options = self.slide.at(index), self.settings.options
-        patches = sample.sample_of(slide, self.survey_of(index), slide.channels)
-        own = list(map(slide.segmented, patches))
-        cells = sample.estimate(self.settings.model, own, options["diameter"], self.z_step)
-        if self.stain is None:
-            return [cells, None]
-        stained = [patch[..., [self.stain], :, :] for patch in patches]
-        return [cells, sample.estimate(shipped("nuclei"), stained, None, self.z_step)]
+        slide, diameter = self.slide.at(index), self.settings.options["diameter"]
+        estimate = functools.partial(sample.estimate, slide, self.survey_of(index), self.z_step)
+        cells = estimate(self.settings.model, slide.channels or [0], diameter)
+        return [cells, None if self.stain is None else estimate(shipped("nuclei"), [self.stain])]
 
     def plan(self, index: Index) -> Plan | None:
         """None if there is nothing but noise. Its statistics are kept with its blocks, so that a
