@@ -127,6 +127,22 @@ def test_workers_starts_a_cluster_whose_network_finds_the_same_and_ends_it(run):
     assert set(multiprocessing.active_children()) == before
 
 
+def test_a_scheduler_without_workers_is_waited_for_until_it_goes_away(workspace, monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE", 2)
+    lines, was_killed = [], cluster._was_killed
+
+    def close_while_waiting(future):
+        local.close()
+        return was_killed(future)
+
+    monkeypatch.setattr(cluster, "_was_killed", close_while_waiting)
+    with cluster._local(0) as local, pytest.raises(InputError, match="the scheduler went away"):
+        jaxbind.segment_files(
+            "images", "out", scheduler=local.scheduler_address, report=lines.append
+        )
+    assert "has no workers yet" in lines[0]
+
+
 @pytest.mark.parametrize("listens", [True, False])
 def test_a_scheduler_that_does_not_answer_is_an_error(run, monkeypatch, listens):
     monkeypatch.setattr(cluster, "_PATIENCE", 0.3)

@@ -165,15 +165,20 @@ def _distributed() -> Any:
 
 def _local(workers: int) -> Any:
     """Only this machine can reach it. Dask spawns its workers, as JAX needs."""
-    return _distributed().LocalCluster(
-        n_workers=int(workers),
-        threads_per_worker=1,
-        host=_LOOPBACK,
-        dashboard_address=f"{_LOOPBACK}:0",  # Dask opens this port even with no dashboard
-        scheduler_kwargs={"dashboard": False},
-        memory_limit=0,
-        silence_logs=logging.ERROR,
-    )
+    distributed = _distributed()
+    import dask.config
+
+    no_profile = {"distributed.worker.profile.enabled": False}  # only a dashboard would read it
+    with dask.config.set(no_profile):
+        return distributed.LocalCluster(
+            n_workers=int(workers),
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",  # Dask opens this port even with no dashboard
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.ERROR,
+        )
 
 
 async def _greet(address: str) -> None:
