@@ -21,7 +21,7 @@ from jaxbind.io.images import Channels
 from jaxbind.io.models import checksum, read_model
 from jaxbind.io.regions import FORMAT as ROIS
 from jaxbind.io.slides import is_slide
-from jaxbind.tasks import assay, cluster, tracking
+from jaxbind.tasks import assay, cluster
 from jaxbind.tasks.batch import Ended, Inputs, Job, Made, Outcome, Report, Task, model_name, process
 from jaxbind.tasks.cells.api import predict
 from jaxbind.tasks.cells.checkpoint import as_model, contents
@@ -31,8 +31,6 @@ from jaxbind.tasks.cells.model import CellModel, Model
 from jaxbind.tasks.cells.preprocess.stacks import as_volumes
 from jaxbind.tasks.cells.slides.segment import Settings, segment_slide
 from jaxbind.tasks.options import counted
-from jaxbind.tasks.tracking.batch import ENDINGS, track_segmented
-from jaxbind.tasks.tracking.movies import check_time_lapse
 
 _OTHER_CELLS = (
     "note: this model is for fluorescent nuclei, which these do not look like; try --model cells"
@@ -51,7 +49,16 @@ def _how_read(image: Channels, volume: bool) -> str:
     return text + "; note: --3d would count each cell once, through the depth" * ("Z" in image.axes)
 
 
+def _tracking() -> tuple[str, Sequence[str]]:
+    """The tracker's checksum, and the endings of its files."""
+    from jaxbind.tasks.tracking import Model, batch  # slow to import, with SciPy's solvers
+
+    return Model.load().checksum, batch.ENDINGS
+
+
 def _as_movie(image: Channels, volume: bool) -> Channels:
+    from jaxbind.tasks.tracking.movies import check_time_lapse
+
     check_time_lapse(image.axes, volume)
     return dataclasses.replace(image, axes="TZYX" if volume else "TYX")
 
@@ -174,6 +181,7 @@ def segment_files(
         "progress": progress and not (workers or scheduler),
     }
     corrections_of = functools.partial(annotations.files_of, folder=corrections)
+    tracker, track_endings = _tracking() if track else (None, ())
 
     def in_blocks(scene: Scene) -> bool:
         pyramid = scene.pyramid()
@@ -218,7 +226,9 @@ def segment_files(
             outlines.write(job.path(ending), measured.labels, image)
         text = _how_read(image, volume)
         if track:
-            paths = list(map(job.path, ENDINGS))
+            from jaxbind.tasks.tracking.batch import track_segmented
+
+            paths = list(map(job.path, track_endings))
             text += "; " + track_segmented(
                 paths, measured.labels, image, volume=volume, z_step=depth
             )
@@ -236,8 +246,8 @@ def segment_files(
         assay.write_batch(inputs, Path(out), ended, fields, run, report)
 
     sha256 = _checksum(given, model)
-    settings = _settings(sha256, options | {"track": track and tracking.Model.load().checksum})
-    endings = [*assay.endings(nuclei is not None, zarr), *formats, *ENDINGS * track]
+    settings = _settings(sha256, options | {"track": tracker})
+    endings = [*assay.endings(nuclei is not None, zarr), *formats, *track_endings]
     task = Task(work, name, settings, endings, finish, corrections_of, in_blocks, zarr)
     return process(
         inputs,
