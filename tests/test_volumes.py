@@ -193,7 +193,9 @@ def test_learning_mends_a_poor_prior(planes, narrow, tmp_path, recwarn):
     drawn[planes] = mask[planes]
     options = {"volume": True, "z_step": STEP}
     refine = 4 if planes.step else 0
-    jaxbind.learn(image, drawn, prior=narrow, refine=refine, out=tmp_path / "m", **options)
+    options_of_training = {"prior": narrow, "refine": refine, "out": tmp_path / "m"}
+    scores = jaxbind.train(image, drawn, **options_of_training, **options).scores
+    assert scores["fit"].ap50 > scores["prior"].ap50 + 0.3
     assert any("count as unlabelled" in str(each.message) for each in recwarn) == bool(planes.step)
     assert ap(MASK, jaxbind.segment(IMAGE, narrow, **options)) < 0.4
     with pytest.warns(InputWarning, match="assumed to be 2.5 pixels"):

@@ -43,6 +43,14 @@ class Sample(NamedTuple):
     linked: bool = True
     pseudo_labels: tuple[int, ...] = ()  # the cells that a model added to the drawn ones
 
+    @property
+    def whole_cells(self) -> bool:
+        """False if a volume's labels show only sections: those of separate or unlinked planes."""
+        if self.mask.ndim == 2:
+            return True
+        labelled = (self.mask >= 0).any((1, 2))
+        return self.linked and bool(2 * (labelled[1:] & labelled[:-1]).sum() > labelled.sum())
+
     def held_back(self) -> Region:
         return np.zeros(self.mask.shape, bool) if self.validation is None else self.validation
 

@@ -48,7 +48,7 @@ class Prediction(NamedTuple):
     def of(cls, cached: Cached, objects: Objects, labelling: Labelling) -> "Prediction":
         mask = cached.encoded.mask
         match = labelling.match(mask, objects.labels)
-        if not cached.sample.linked:  # only labels of whole cells can say which objects are right
+        if not cached.sample.whole_cells:  # sections cannot say which objects are right
             match = match._replace(right=np.full_like(match.right, -1))
         return cls(cached.sample, mask, cached.validation, objects, match)
 
@@ -78,7 +78,7 @@ class Evaluation:
         for (sample, *_), cells in zip(self.predictions, self.cells, strict=True):
             found = finish(self.segmenter.basis, cells, sample.image, sample.diameter)
             mask, labels = sample.mask, found.labels
-            if not sample.linked:
+            if not sample.whole_cells:
                 mask, labels = plane_by_plane(mask), plane_by_plane(labels)
             match = self.labelling.match(mask, labels)
             for split, metrics in parts.items():
