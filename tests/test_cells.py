@@ -67,7 +67,8 @@ def test_a_gradient_learner_learns_its_own_coefficients(clean):
 
 
 def test_a_prediction_scores_each_cell_and_a_stack_each_plane(clean):
-    faint = np.where(MASK == 5, np.median(IMAGE[MASK == 0]) + 0.2 * IMAGE, IMAGE)
+    noise = np.random.default_rng(0).choice(IMAGE[MASK == 0], SHAPE)
+    faint = np.where(MASK == 5, noise + 0.05 * (IMAGE - np.median(IMAGE[MASK == 0])), IMAGE)
     found = jaxbind.predict(np.stack([IMAGE, 0 * IMAGE, faint]), stack=True)
     assert (found.labels[0] == clean).all()
     assert found.diameter == pytest.approx(20, rel=0.2)

@@ -106,7 +106,7 @@ PROGRAMS = {
     "cells' features": lambda x: jaxbind.load_model("cells").cell_basis.features(
         jnp.stack([x] * 3), x > 0
     ),
-    "cell grouping": lambda x: packed._run_stencil(jnp.stack([x] * 20), x.astype(int)),
+    "cell grouping": lambda x: packed._run_stencil(jnp.stack([x] * 20), x.astype(int), None),
 }
 
 

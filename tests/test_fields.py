@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
@@ -68,9 +68,8 @@ def test_a_clipped_background_and_flat_cells_are_no_fill(seed):
 SPOILED = {
     "fibre": IMAGE + 60_000 * np.exp(-((Y - 3 - X / 30) ** 2) / 3) * (X < 90),
     "speck": IMAGE + 60_000 * np.exp(-((Y - 60) ** 2 + (X - 50) ** 2) / 20),
-    "ramp": IMAGE + 30.0 * X + 12.0 * Y,
-    "glow": IMAGE + 3000 * np.exp(-((Y - 10) ** 2 + (X - 120) ** 2) / (2 * 60**2)),
-    "saturation": np.minimum(IMAGE, np.percentile(IMAGE[MASK > 0], 15)),
+    "ramp": IMAGE + 90.0 * X + 36.0 * Y,
+    "glow": IMAGE + 24_000 * np.exp(-((Y - 10) ** 2 + (X - 120) ** 2) / (2 * 60**2)),
     "mitosis": IMAGE + ndimage.gaussian_filter(40_000.0 * (MASK == 5), 0.7),
 }
 
@@ -88,9 +87,14 @@ def test_light_that_would_set_the_range_is_corrected(kind, clean, monkeypatch):
     assert ap(mask, SPOILED[kind]) < clean - 0.1, "this case does not need the correction"
 
 
-@given(seed=seeds)
-def test_an_ordinary_field_is_left_as_it_is(seed):
-    image = tissue(seed, (96, 96), diameter=10 + seed % 40)[0]
+def test_saturated_cells_need_no_correction(clean):
+    assert ap(MASK, np.minimum(IMAGE, np.percentile(IMAGE[MASK > 0], 15))) >= clean - 0.1
+
+
+@given(seed=seeds, side=st.sampled_from([96, SIDE]))
+@example(seed=34, side=96)
+def test_an_ordinary_field_is_left_as_it_is(seed, side):
+    image = tissue(seed, (side, side), diameter=10 + seed % 40)[0]
     corrected = normalise_plane(image).pixels
     with pytest.MonkeyPatch.context() as patch:
         uncorrected(patch)

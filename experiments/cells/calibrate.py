@@ -70,11 +70,18 @@ def fitted(segmenter: Segmenter, samples: list[Sample], features: int) -> Segmen
     return evaluate(solved, samples, Whole()).with_classifier_fitted("all").segmenter
 
 
+def at_even_odds(segmenter: Segmenter) -> Segmenter:
+    """An object is a cell if it more likely is one than not."""
+    return segmenter._replace(classifier=dataclasses.replace(segmenter.classifier, threshold=0.0))
+
+
 def for_planes(data: Path, model: CellModel) -> CellModel:
     samples = list(crops(data, model))
-    if not model.cell_basis.general:
-        samples += fields_of_nuclei(data, model)
-    return model.with_segmenter(fitted(model.segmenter(), samples, len(IN_PLANES)))
+    if model.cell_basis.general:
+        return model.with_segmenter(fitted(model.segmenter(), samples, len(IN_PLANES)))
+    samples += fields_of_nuclei(data, model)
+    # The network knows these fields, so the threshold that suits them is too lenient for others.
+    return model.with_segmenter(at_even_odds(fitted(model.segmenter(), samples, len(IN_PLANES))))
 
 
 def for_volumes(data: Path, model: CellModel) -> CellModel:
@@ -82,10 +89,7 @@ def for_volumes(data: Path, model: CellModel) -> CellModel:
         Sample(model.normalise(image[:, None], step), mask, median_diameter(list(mask)))
         for image, mask, step in stacks(data, model.cell_basis.general)
     ]
-    found = fitted(model.segmenter(3), samples, len(IN_VOLUMES))
-    # An object is a cell if it more likely is one than not.
-    classifier = dataclasses.replace(found.classifier, threshold=0.0)
-    return model.with_segmenter(found._replace(classifier=classifier))
+    return model.with_segmenter(at_even_odds(fitted(model.segmenter(3), samples, len(IN_VOLUMES))))
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Undo what would mislead normalisation: uneven light, saturation and glaring objects.
+"""Undo what would mislead normalisation: uneven light, and glaring objects.
 
 Each acts only where it is plainly needed, and leaves an ordinary image as it is.
 """
@@ -9,15 +9,16 @@ from scipy import ndimage
 
 from jaxbind.tasks.cells.preprocess.blanks import is_blank
 from jaxbind.tasks.cells.preprocess.fill import Region, live_box, widened
+from jaxbind.tasks.cells.preprocess.noise import pixel_noise
 from jaxbind.tasks.cells.preprocess.scaling import halve
 
 Image = Float[np.ndarray, "h w"]
 
 _BLOCKS = 16  # along each side, whose darker pixels show the background
+_LEAST_BLOCK = 8  # px; in a smaller field a few large cells pass for uneven light
 _DEGREE = 4  # of the polynomial that is fitted to them
 _STEEP = 0.55, 0.8  # the background's range over the cells': none is taken away, and all
 _GOOD_FIT = 0.055  # of that range
-_CLIMB = 1.5  # how much steeper than its flank a saturated cell is taken to rise
 _GLARING = 12.0  # times brighter than all else; the networks have learned to bear less
 _FEW = 5  # objects
 
@@ -72,7 +73,7 @@ def _flatten(image: Image) -> bool:
     """Take away a ramp or a glow that is as strong as the cells, in place; say if there was."""
     small, factor = _overview(image, 256)
     h, w = (size // _BLOCKS for size in small.shape)
-    if min(h, w) < 5:
+    if min(h, w) < _LEAST_BLOCK:
         return False
     small = small[: h * _BLOCKS, : w * _BLOCKS]
     blocks = small.reshape(_BLOCKS, h, _BLOCKS, w).swapaxes(1, 2).reshape(_BLOCKS, _BLOCKS, -1)
@@ -106,32 +107,6 @@ def _flatten(image: Image) -> bool:
     return True
 
 
-def _restore_peaks(image: Image, noise: float) -> None:
-    """Where most cells saturate, go on upward as their flanks began, in place.
-
-    Their flat tops would otherwise set the scale, and make the haze between them as bright as
-    a dim cell.
-    """
-    top = float(image.max())
-    flat = image >= top
-    count = np.count_nonzero(flat)
-    if count < 50 or count < 0.4 * np.count_nonzero(image > top / 2) or count > 0.5 * image.size:
-        return
-    darkest, middle = np.percentile(image[::3, ::3], [2, 50])
-    if middle - darkest > 0.3 * (top - middle):  # it is a bright background that saturates
-        return
-    if ndimage.label(flat)[1] <= _FEW:  # pyright: ignore
-        return
-    first, second = (widened(flat, pixels) for pixels in (1, 2))
-    flank, foot = image[first & ~flat], image[second & ~first]
-    if not foot.size or not noise or np.median(flank) < 0.5 * top:  # no optics made these edges
-        return
-    slope = float(np.median(flank) - np.median(foot))
-    depth = np.asarray(ndimage.distance_transform_cdt(flat, "taxicab"), np.float32)
-    reach = 0.7 * float(np.percentile(depth[flat], 90))
-    image += flat * ndimage.gaussian_filter(_CLIMB * slope * reach * np.tanh(depth / reach), 0.8)
-
-
 def _below_glare(image: Image, noise: float) -> float | None:
     """The level of the other objects, if a fibre, a speck or a few cells far outshine them."""
     small, factor = _overview(image)
@@ -145,9 +120,10 @@ def _below_glare(image: Image, noise: float) -> float | None:
     if count > _FEW:
         return None
     covered = widened(bright > 0, 5)
+    noise = min(noise / factor, pixel_noise(small, covered))
     others = height[~covered]
     typical = float(np.percentile(others[::3], 99.5)) if others.size > 300 else 0.0
-    if typical < 2 * noise / factor or peak < _GLARING * typical:
+    if typical < 2 * noise or peak < _GLARING * typical:
         return None
     objects, _ = ndimage.label(height > 0.4 * typical)  # pyright: ignore
     areas = np.bincount(objects.ravel())
@@ -157,7 +133,7 @@ def _below_glare(image: Image, noise: float) -> float | None:
         return None
     # Beside one true cell, the blobs of smoothed noise look like many faint objects.
     patched = np.where(covered, np.roll(small, np.array(small.shape) // 2, (0, 1)), small)
-    if is_blank(patched, noise / factor):
+    if is_blank(patched, noise):
         return None
     return level + 1.2 * typical
 
@@ -167,7 +143,6 @@ def correct(image: Image, noise: float, fill: Region | None) -> Image:
 
     A glaring cell stays as it is in the image: dimmed, it would merge with its halo.
     """
-    _restore_peaks(image, noise)
     if _flatten(image[live_box(fill)]) and fill is not None:
         image[fill] = np.median(image[~fill])
     ceiling = _below_glare(image, noise)

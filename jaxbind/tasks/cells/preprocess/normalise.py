@@ -10,6 +10,7 @@ from jaxbind.tasks.cells.preprocess.blanks import is_blank, is_jpeg_blank
 from jaxbind.tasks.cells.preprocess.brightness import Range, from_background
 from jaxbind.tasks.cells.preprocess.fill import live_box
 from jaxbind.tasks.cells.preprocess.illumination import correct
+from jaxbind.tasks.cells.preprocess.noise import pixel_noise
 from jaxbind.tasks.cells.preprocess.repair import repair
 from jaxbind.tasks.cells.tiling import WHOLE, Window
 
@@ -69,6 +70,8 @@ def normalise_plane(
     for channel in channels.reshape(-1, *channels.shape[-2:]):
         image, noise, fill, _, unit = repair(channel, inverted)
         without_glare = correct(image, noise, fill)
+        if without_glare is not image:  # the glare's edges counted as noise
+            noise = pixel_noise(without_glare, fill)
         live = live_box(fill)
         zero, span = normalisation(without_glare[live])
         image -= zero
