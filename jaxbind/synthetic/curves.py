@@ -53,7 +53,7 @@ def _traced(paths: Sequence[_Path], scale: float, turn: float) -> _Points:
         way = np.cumsum(np.abs(np.diff(corners, prepend=corners[0])))
         points.append(np.interp(np.linspace(0, way[-1], 2 + int(3 * way[-1])), way, corners))
     joined = np.concatenate(points)
-    return np.stack([joined.real, joined.imag], 1)
+    return np.stack([np.real(joined), np.imag(joined)], 1)
 
 
 def _ellipse(rng: np.random.Generator, side: int) -> _Points:
@@ -75,7 +75,8 @@ def _line(rng: np.random.Generator, side: int) -> _Points:
 
 def _curve(rng: np.random.Generator, side: int) -> _Points:
     """Open, with a curvature that changes evenly from end to end: an arc, a hook or an S."""
-    curvature = np.linspace(*rng.uniform(-9, 9, 2), 60)
+    first, last = rng.uniform(-9, 9, 2)
+    curvature = np.linspace(first, last, 60)
     path = np.cumsum(np.exp(1j * np.cumsum(curvature) / 60)) / 60
     return _traced([path], rng.uniform(0.8, 1.4) * side, rng.uniform(0, 2 * np.pi))
 
@@ -84,7 +85,7 @@ def _rounded(path: _Path) -> _Path:
     """With its obtuse corners cut off twice. Right angles stay."""
     for _ in range(2):
         before, after = path[:-2] - path[1:-1], path[2:] - path[1:-1]
-        cut = 0.25 * ((before * after.conj()).real < -1e-9)
+        cut = 0.25 * (np.real(before * after.conj()) < -1e-9)
         inner = np.stack([path[1:-1] + cut * before, path[1:-1] + cut * after], 1).ravel()
         path = np.concatenate([path[:1], inner, path[-1:]])
     return path

@@ -7,7 +7,7 @@ other apart, drift with a smooth flow and wander. A seed draws all the rates, ov
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from jaxtyping import Float, Integer
@@ -77,6 +77,10 @@ class _Rates:
             synchronous=nuclei and rng.random() < 0.15,
             whole_only=rng.random() < 0.3,
         )
+
+
+def _records(cells: np.ndarray) -> np.recarray:
+    return cast(np.recarray, cells.view(np.recarray))
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -164,12 +168,12 @@ class _Culture:
     def _divide(self) -> None:
         rng, rates, cells = self.rng, self.rates, self.cells
         ripe = (cells["size"] > cells.limit) & ~cells.dying
-        mothers = cells[ripe]
+        mothers = _records(cells[ripe])
         radius, half = self.capsules(mothers["size"])
         share = np.clip(rng.normal(0.5, rates.asymmetry / 2, len(mothers)), 0.25, 0.75)
         daughters = []
         for side, own in (1, share), (-1, 1 - share):
-            each = mothers.copy()
+            each = _records(mothers.copy())
             self._begin(each, mothers.number)
             each["size"] *= own * (1 - rates.loss)
             reach = (radius + half) * (1 - own) + rates.parting * radius
@@ -177,7 +181,7 @@ class _Culture:
             each.velocity += side * 0.5 * rates.parting * self.radius * each.axis
             each.axis = _unit(each.axis + rng.normal(0, 0.05 + rates.turning, each.axis.shape))
             daughters.append(each)
-        self.cells = np.concatenate([cells[~ripe], *daughters]).view(np.recarray)
+        self.cells = _records(np.concatenate([cells[~ripe], *daughters]))
 
     def advance(self) -> None:
         """One frame."""
@@ -203,12 +207,12 @@ class _Culture:
             self._push_apart(8 if self.kind == "rods" else 3)
         gone = cells.dying & ((cells["size"] < 0.3) | (rng.random(count) < 0.25))
         gone |= np.any(np.abs(cells.centre - self.extent / 2) > self.extent / 2 + _BEYOND, 1)
-        self.cells = cells[~gone]
+        self.cells = _records(cells[~gone])
 
 
 def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     coarse = rng.normal(size=[length // 12 + 2 for length in shape])
-    return ndimage.zoom(coarse, np.divide(shape, coarse.shape), order=1)
+    return np.asarray(ndimage.zoom(coarse, np.divide(shape, coarse.shape), order=1))
 
 
 def _draw(culture: _Culture, shape: tuple[int, ...], stage: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Integer
 _Scene = tuple[Float[np.ndarray, "side side 3"], Integer[np.ndarray, "side side"]]
 _Piece = frozenset[tuple[int, int]]
 
-_PALETTE = np.float32([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1]])
+_PALETTE = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1]], np.float32)
 _BLOCK = 4  # px
 _LEAST_SEEN, _MOST_UNCLEAR = 0.5, 0.1  # of a sprite
 _TRIES = 10_000

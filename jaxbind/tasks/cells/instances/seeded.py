@@ -28,7 +28,7 @@ def _basins(graph: AffinityGraph, nuclei: Labels) -> Labels:
     nearest = np.abs(graph.offsets).max(1) == 1
     walls = np.zeros(nuclei.shape, np.float32)
     walls.flat[graph.pixels] = -graph.weights[nearest].clip(max=0.5).sum(0)
-    return watershed(walls, nuclei, mask=graph.components > 0, compactness=0.1)
+    return watershed(walls, nuclei, mask=graph.components > 0, compactness=0.1)  # pyright: ignore
 
 
 def _colours(graph: AffinityGraph, basins: Labels) -> Integer[np.ndarray, " nuclei"]:

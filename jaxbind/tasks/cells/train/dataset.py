@@ -48,7 +48,7 @@ class Sample(NamedTuple):
         """False if a volume's labels show only sections: those of separate or unlinked planes."""
         if self.mask.ndim == 2:
             return True
-        labelled = (self.mask >= 0).any((1, 2))
+        labelled = self.mask.max((1, 2)) >= 0
         return self.linked and bool(2 * (labelled[1:] & labelled[:-1]).sum() > labelled.sum())
 
     def held_back(self) -> Region:

@@ -39,7 +39,7 @@ def _relabelled(rng: np.random.Generator, crop: Crop) -> Mask:
         )
         cells = cells * np.isin(cells, numbers[light > np.quantile(light, rng.uniform(0.15, 0.5))])
     if (choice := rng.random()) < 0.25:
-        cells = expand_labels(cells, rng.uniform(1, 2))
+        cells = expand_labels(cells, rng.uniform(1, 2))  # pyright: ignore
     elif choice < 0.45:
         cells = cells * ~find_boundaries(cells, mode="inner")
     return np.where(crop.mask < 0, -1, cells)
