@@ -20,6 +20,21 @@ install_import_hook(
     "beartype.beartype",
 )
 
+# These files compile little, and run in about a minute together.
+QUICK = {
+    f"test_{name}.py"
+    for name in (
+        *("clm", "convolution", "groups", "metrics", "partition", "resampling", "synthetic"),
+        *("drawn", "folders", "images", "layout", "masks", "parsers", "regions", "tiffs"),
+    )
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.name in QUICK:
+            item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture
 def workspace(tmp_path, monkeypatch):
