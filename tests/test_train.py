@@ -174,7 +174,6 @@ def test_a_model_that_learned_nothing_useful_is_not_kept(monkeypatch, tmp_path):
     model = jaxbind.learn(IMAGE, MASK, refine=0)
     model.save(tmp_path / "m")
     assert 15 < jaxbind.load_model(tmp_path / "m").diameter < 21
-    # The second is just too large for a shape of tile, so the shipped model shrinks it.
     for image in ndimage.zoom(OTHER[:64, :64], 2), tissue(2, (200, 200), diameter=18)[0]:
         assert (jaxbind.segment(image, tmp_path / "m") == jaxbind.segment(image)).all()
 

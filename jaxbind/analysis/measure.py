@@ -214,7 +214,7 @@ def depth_step(image: Channels) -> float:
     return image.z_step / math.sqrt(math.prod(image.pixel_size))
 
 
-def _joined(tables: list[Columns]) -> Columns:
+def concatenated(tables: list[Columns]) -> Columns:
     return {title: np.concatenate([table[title] for table in tables]) for title in tables[0]}
 
 
@@ -278,7 +278,9 @@ def measure_cells(
             if stack is not None:
                 stack[index] = renumbered[own]
 
-    table, fullest = _joined(tables), max(areas, key=lambda index: areas[index].sum())
+    table, fullest = concatenated(tables), max(areas, key=lambda index: areas[index].sum())
     excluded = sum(map(len, areas.values())) - len(table["label"])
     field = _assess(image, fullest, labels[fullest], areas[fullest])
-    return Measured(table, _joined(frames), kept_cells, kept_nuclei, kept_rings, excluded, field)
+    return Measured(
+        table, concatenated(frames), kept_cells, kept_nuclei, kept_rings, excluded, field
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbind.analysis import quality
+from jaxbind.analysis.measure import concatenated
 from jaxbind.io import polygons, tables
 from jaxbind.io.images import Channels
 from jaxbind.io.tables import Columns
@@ -40,10 +41,6 @@ class Tally(NamedTuple):
     @property
     def excluded(self) -> int:
         return int(self.quality.cells) - len(self.table["label"])
-
-
-def concatenated(parts: Sequence[Columns]) -> Columns:
-    return {title: np.concatenate([part[title] for part in parts]) for title in parts[0]}
 
 
 class Writer(NamedTuple):

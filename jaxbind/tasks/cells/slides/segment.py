@@ -151,9 +151,9 @@ def _write(segmenter: _Segmenter, tallies: dict[Index, rows.Tally]) -> Made:
         path = job.path(assay.nuclei_ending(options["zarr"]))
         pyramids.save(path, nuclei, slide.like, zarr=options["zarr"])
     if len(tallies) > 1:
-        frames = rows.concatenated([each.frame for each in tallies.values()])
+        frames = measure.concatenated([each.frame for each in tallies.values()])
         tables.write_columns(job.path("frames.csv"), assay.texts_of(job), frames)
-    table = rows.concatenated([each.table for each in tallies.values()])
+    table = measure.concatenated([each.table for each in tallies.values()])
     excluded = sum(each.excluded for each in tallies.values())
     reading = {"asked": _asked(segmenter.settings), "stack": options["stack"]}
     record = assay.record_of(options, tallies[fullest].quality, excluded) | {"slide": reading}
